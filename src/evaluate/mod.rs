@@ -1,0 +1,7 @@
+//! Figures: agreement with labels, trigger timing and sleep statistics.
+
+mod agreement;
+mod closed_loop;
+
+pub use agreement::{Agreement, Matrix, Tally, three_stage};
+pub use closed_loop::{ClosedLoop, closed_loop};
