@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from scipy.signal import resample_poly
+from scipy.signal import resample_poly, welch
 
 from lab import (
     DATA,
@@ -17,6 +17,7 @@ from lab import (
     SOMNOD,
     Argument,
     Json,
+    Signal,
     agreement,
     call,
     labels_of,
@@ -166,6 +167,45 @@ def on_simulated(mice: list[Path], flags: list[Argument]) -> None:
         )
 
 
+def features(eeg: Signal, emg: Signal | None, rate: float) -> dict[str, float]:
+    """In dB: each band's median share of the EEG and its swing from epoch to epoch, and the EMG's contrast."""
+
+    def powers(x: Signal, low: float, high: float) -> Signal:
+        size = int(4 * rate)
+        hz, density = welch(x[: len(x) // size * size].reshape(-1, size), rate, nperseg=size // 2)
+        return np.asarray(10 * np.log10(density[:, (hz >= low) & (hz < high)].sum(axis=1) + 1e-30))
+
+    def swing(db: Signal) -> float:
+        return float(np.diff(np.percentile(db, [5, 95]))[0])
+
+    bands = {
+        name: powers(eeg, *edges)
+        for name, edges in {"delta": (1, 4), "theta": (6, 9), "sigma": (10, 15), "beta": (16, 24)}.items()
+    }
+    found = {name: float(np.median(db - powers(eeg, 1, 24))) for name, db in bands.items()}
+    found |= {f"{name} swing": swing(db) for name, db in bands.items()}
+    return found | ({} if emg is None else {"EMG contrast": swing(powers(emg, 25, 45))})
+
+
+def coverage() -> None:
+    """Where real recordings lie outside 200 simulated mice of half an hour."""
+    mice = [
+        features(channels[0], channels[1], rate)
+        for channels, rate in (read_signal(simulated(seed, 0.5)) for seed in range(1, 201))
+    ]
+    for path in sorted(REAL.glob("*.edf")):
+        channels, rate = read_signal(path)
+        for first in range(0, len(channels), 2):
+            own = features(channels[first], channels[first + 1] if first + 1 < len(channels) else None, rate)
+            ranges = {key: (min(mouse[key] for mouse in mice), max(mouse[key] for mouse in mice)) for key in own}
+            outside = [
+                f"{key} {own[key]:.1f} not in {low:.1f} to {high:.1f}"
+                for key, (low, high) in ranges.items()
+                if not low <= own[key] <= high
+            ]
+            print(f"{path.stem}, channel {first + 1}:", "; ".join(outside) or "inside")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mice", type=int, default=20)
@@ -188,6 +228,7 @@ def main() -> None:
     if built_in:
         print("\n== With hindsight, EEG + EMG")
         on_simulated(mice, ["--offline"])
+        coverage()
         print(describe("Somnus", [compare(truth(path), somnus(path)) for path in mice]))
 
 

@@ -1,10 +1,9 @@
 import os
-import shutil
 import subprocess
 
 import pytest
-from selenium import webdriver
 
+from chromium import open_browser
 from lab import DATA, SOMNOD, call, read_signal
 
 
@@ -57,13 +56,5 @@ def small_disk(tmp_path):
 
 @pytest.fixture
 def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    quiet = "--disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
-    for flag in f"--headless --disable-gpu --disable-dev-shm-usage --window-size=1400,1250 {quiet}".split():
-        options.add_argument(flag)
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+    with open_browser() as driver:
         yield driver

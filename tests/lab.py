@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import threading
 import time
 import urllib.error
@@ -16,6 +17,7 @@ from typing import Any, Self, TypeVar
 import edfio
 import numpy as np
 from numpy.typing import NDArray
+from scipy.signal import butter, sosfilt
 
 ROOT = Path(__file__).resolve().parent.parent
 BINARIES = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "release"
@@ -40,6 +42,16 @@ def call(*command: Argument, check: bool = True, cwd: Path | None = None) -> sub
 
 def somnod(*arguments: Argument) -> list[Json]:
     return [json.loads(line) for line in call(SOMNOD, *arguments).stdout.splitlines()]
+
+
+def measure(*command: Argument) -> tuple[float, float]:
+    """Seconds and peak MB. A child starts with its parent's peak, so a small process starts it."""
+    probe = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+    began = time.perf_counter()
+    kilobytes = call(sys.executable, "-S", "-c", probe, *command).stdout
+    return time.perf_counter() - began, int(kilobytes) / 1024
 
 
 def only(events: Sequence[Json], kind: str, **fields: object) -> list[Json]:
@@ -73,6 +85,25 @@ def write_signal(path: Path, channels: Signal, rate: float, record: float = 1.0)
     return path
 
 
+def strange_rig(folder: Path, seed: int) -> Path:
+    """An hour of a mouse on a rig far outside the simulator's: theta is filtered away, and the EMG mostly carries EEG."""
+    path = folder / f"strange-{seed}.edf"
+    call(SOMNOD, "simulate", path, "--hours", 1, "--seed", seed, "--rate", 128)
+    (eeg, emg), rate = read_signal(path)
+    without_theta = sosfilt(butter(3, [5, 10], "bandstop", fs=rate, output="sos"), eeg)
+    return write_signal(path, np.array([without_theta, 0.1 * emg + np.diff(eeg, prepend=0) * abs(eeg) / 20]), rate)
+
+
+def recipe_with(folder: Path, name: str, **changes: object) -> Path:
+    """A copy of a paper's recipe with other values for some keys."""
+    lines = (ROOT / f"config/recipes/{name}.toml").read_text().splitlines()
+    path = folder / f"{name}.toml"
+    path.write_text(
+        "\n".join(f"{key} = {changes[key]}" if (key := line.split(" ")[0]) in changes else line for line in lines)
+    )
+    return path
+
+
 def wait_for(probe: Callable[[], T], seconds: float = 90) -> T:
     """The first true answer. The limit only ends a test that has already failed."""
     deadline = time.monotonic() + seconds
@@ -100,7 +131,10 @@ class Process:
     def _read_events(self) -> None:
         for line in self.child.stdout or []:
             if line.endswith("}\n"):
-                self.events.append(json.loads(line))
+                self.take(json.loads(line))
+
+    def take(self, event: Json) -> None:
+        self.events.append(event)
 
     def _read_log(self) -> None:
         for line in self.child.stderr or []:
@@ -145,6 +179,10 @@ class Process:
             for line in lines
             if all(f'{key}="{value}"' in line for key, value in labels.items())
         )
+
+    def cpu_seconds(self) -> float:
+        fields = Path(f"/proc/{self.child.pid}/stat").read_text().rsplit(")", 1)[1].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def status(self, key: str) -> float:
         """A figure from /proc, such as VmRSS in kB."""

@@ -49,11 +49,13 @@ class Port:
     def hear(self, data: bytes) -> None:
         self.received += data
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes) -> bytes:
+        """Returns what was left when the host went away."""
         while data and self.plugged and self.is_open:
             with contextlib.suppress(OSError):
                 select.select([], [self.master], [], 0.05)
                 data = data[os.write(self.master, data) :]
+        return data
 
 
 def lines(samples: Signal) -> bytes:

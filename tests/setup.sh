@@ -21,7 +21,7 @@ install_packages() {
 }
 
 install_tools() {
-    install_packages chromium chromium-driver cmake iproute2 prometheus python3-venv systemd udev
+    install_packages chromium chromium-driver cmake iproute2 libfaketime prometheus python3-venv systemd udev
     [[ -x $venv/bin/pip ]] || python3 -m venv "$venv"
     "$venv/bin/pip" install --quiet --disable-pip-version-check -r tests/requirements.txt
 }

@@ -6,6 +6,7 @@ import json
 import random
 import signal
 import time
+from pathlib import Path
 
 import edfio
 import mne
@@ -201,3 +202,37 @@ def test_a_report_needs_no_rem_and_takes_events_labels_or_signal(samples, tmp_pa
         call(SOMNOD, "report", source, "--out", tmp_path / "report")
         whole = table(tmp_path / "report/phases.csv")[0]
         assert whole["REM"] == "0.00" and float(whole["NREM"]) > 2.5
+
+
+def test_a_damaged_state_is_kept_aside_and_a_newer_one_is_refused(config, tmp_path):
+    path, state = (
+        config('record.dir = "."\nsource.s = { type = "simulator", speed = 0, hours = 0.01 }\nanimal.m1 = {}'),
+        tmp_path / "m1.state.json",
+    )
+    state.write_text("{")
+    assert "is damaged" in call(SOMNOD, "run", path).stderr and (tmp_path / "m1.state.damaged").read_text() == "{"
+    state.write_text('{"format": 2}')
+    assert "upgrade somnod" in call(SOMNOD, "run", path, check=False).stderr
+
+
+def test_setting_the_clock_back_corrupts_nothing(config, tmp_path):
+    clock = tmp_path / "clock"
+    clock.write_text("+0")
+    faked = {
+        "LD_PRELOAD": str(next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))),
+        "FAKETIME_TIMESTAMP_FILE": str(clock),
+    }
+    path = config(
+        'record = { dir = "out", rotate = 60 }\nsource.s = { type = "simulator", speed = 60 }\nanimal.m1 = {}'
+    )
+    with Process(
+        SOMNOD, "run", path, env=faked | {"FAKETIME_CACHE_DURATION": "1", "DONT_FAKE_MONOTONIC": "1"}
+    ) as daemon:
+        first = daemon.expect("epoch", 20)["at"]
+        clock.write_text("-2d")
+        wait_for(lambda: daemon.events[-1]["at"][:10] < first[:10])
+        daemon.expect("epoch", len(daemon.events) + 40)
+        assert daemon.end() == 0
+    lengths = [open_everywhere(file)[0].shape[1] for file in sorted(tmp_path.glob("out/run-*/*.bdf"))]
+    assert set(lengths[:-1]) == {60 * 256} and not only(daemon.events, "gap")
+    assert stages(somnod("score", tmp_path / "out")) == stages(daemon.events)

@@ -121,3 +121,16 @@ def test_the_page_draws_says_when_it_is_stale_and_reconnects(config, browser, na
     wait_for(lambda: text("#link") == "disconnected" and text(".stage") == "stale")
     with Process(SOMNOD, "run", path, "--listen", daemon.url().split("/")[2]):
         wait_for(lambda: text("#link") == "live" and text(".stage") != "stale" and "fired" not in text("#detail p"))
+
+
+def test_the_debian_package_holds_a_working_program_and_its_files(tmp_path):
+    call("env", f"SOMNOD={SOMNOD}", ROOT / "packaging/build-deb", tmp_path / "somnod.deb")
+    call("dpkg-deb", "--extract", tmp_path / "somnod.deb", tmp_path)
+    assert "is sound" in call(tmp_path / "usr/bin/somnod", "check", tmp_path / "etc/somnod/somnod.toml").stdout
+    files = [
+        "lib/systemd/system/somnod.service",
+        "lib/udev/rules.d/70-somnod.rules",
+        "usr/share/man/man1/somnod-run.1.gz",
+        "usr/share/bash-completion/completions/somnod",
+    ]
+    assert all((tmp_path / name).stat().st_size > 300 for name in files)

@@ -6,23 +6,26 @@ import shutil
 import numpy as np
 import onnxruntime
 import pytest
-from scipy import signal
 
-from lab import ROOT, SOMNOD, TRAIN, Process, call, labels_of, read_signal, somnod, stages, wait_for, write_signal
+from lab import (
+    SOMNOD,
+    TRAIN,
+    Process,
+    call,
+    labels_of,
+    recipe_with,
+    somnod,
+    stages,
+    strange_rig,
+    wait_for,
+)
 from onnx_check import largest_difference
 
 KORNUM = ["--classes", "Wake,NREM,REM,Artifact", "--channels", "eeg,eeg,emg", "--epoch-seconds", 4, "--unit", "V"]
 
 
-def narrowed(folder, name, **changes):
-    """A paper's recipe, small enough for a test."""
-    changes = {"filters": "[4, 8, 8]" if name == "slumbernet" else str([8] * 8), "batch": 16, **changes}
-    lines = (ROOT / f"config/recipes/{name}.toml").read_text().splitlines()
-    path = folder / f"{name}.toml"
-    path.write_text(
-        "\n".join(f"{key} = {changes[key]}" if (key := line.split(" ")[0]) in changes else line for line in lines)
-    )
-    return path
+def narrowed(folder, name):
+    return recipe_with(folder, name, filters=[4, 8, 8] if name == "slumbernet" else [8] * 8, batch=16)
 
 
 @pytest.mark.parametrize("name", ["tuebingen-3conv-5class", "tuebingen-3conv-3class", "kornum-8conv"])
@@ -126,23 +129,7 @@ def test_the_mssv_tree_trains_with_a_split_by_lab(data, mouse, tmp_path):
 
 
 def test_finetuning_gains_on_a_rig_far_outside_the_training_range(tmp_path):
-    def strange(seed):
-        """The leads are bridged and filtered so that theta is gone and the EMG mostly carries EEG."""
-        path = tmp_path / f"{seed}.edf"
-        call(SOMNOD, "simulate", path, "--hours", 1, "--seed", seed, "--rate", 128)
-        (eeg, emg), rate = read_signal(path)
-        return write_signal(
-            path,
-            np.array(
-                [
-                    signal.sosfilt(signal.butter(3, [5, 10], "bandstop", fs=rate, output="sos"), eeg),
-                    0.1 * emg + np.diff(eeg, prepend=0) * abs(eeg) / 20,
-                ]
-            ),
-            rate,
-        )
-
-    path, out = strange(12), tmp_path / "lab.onnx"
+    path, out = strange_rig(tmp_path, 12), tmp_path / "lab.onnx"
     (tmp_path / "list.csv").write_text(
         f"My mice\r\n\r\nRecording;Animal;EEG;EMG\r\n{path.name};a;1;2\r\n", encoding="utf-16"
     )

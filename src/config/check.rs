@@ -7,7 +7,7 @@ use std::path::Path;
 use toml::de::{DeTable, DeValue};
 
 const MAX_ANIMALS: usize = 1024;
-const MAX_RULES: usize = 64;
+const MAX_RULES: usize = 1024;
 const MAX_NAME_BYTES: usize = 64;
 
 /// A key, from the top of the file down, and what is wrong with it.
@@ -173,7 +173,7 @@ impl Config {
             format!("must name a [source.NAME]; {}", choices(&self.sources)),
         )?;
         need(animal.emg.as_ref().is_none_or(|emg| emg.names().len() == 1), &table, "emg", "must be one channel")?;
-        need(animal.rules.len() <= MAX_RULES, &table, "rule", "may be given 64 times at most")?;
+        need(animal.rules.len() <= MAX_RULES, &table, "rule", "may be given 1024 times at most")?;
         let same = |(other, theirs): &(&String, &Animal)| {
             other.as_str() < id && theirs.source == animal.source && theirs.wanted().eeg.is_empty()
         };

@@ -105,6 +105,7 @@ impl Daemon {
 
     /// Runs until the sources end or a signal says to stop.
     pub fn run(mut self) -> Result<(), Error> {
+        system::allow_many_files();
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
             let mut signals = Signals::listen()?;
             self.failure = self.start().err();

@@ -51,6 +51,16 @@ pub fn notify(notice: Notice) {
     }]);
 }
 
+/// Each animal takes a dozen descriptors, and the usual soft limit is 1024.
+#[cfg(unix)]
+pub fn allow_many_files() {
+    use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+    _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(RLIMIT_NOFILE, hard, hard));
+}
+
+#[cfg(not(unix))]
+pub fn allow_many_files() {}
+
 #[cfg(unix)]
 pub fn free_bytes(folder: &Path) -> Option<f64> {
     nix::sys::statvfs::statvfs(folder).ok().map(|disk| disk.blocks_available() as f64 * disk.fragment_size() as f64)

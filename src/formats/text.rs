@@ -35,7 +35,14 @@ pub fn decode(bytes: &[u8]) -> String {
 }
 
 pub fn read(path: &Path) -> Result<String, FileError> {
-    Ok(decode(&super::read_bounded(path, MAX_BYTES)?))
+    let bytes = super::read_bounded(path, MAX_BYTES)?;
+    if str::from_utf8(&bytes).is_err() && !bytes.contains(&0) && Encoding::for_bom(&bytes).is_none() {
+        tracing::warn!(
+            "{} is not UTF-8, and is read as Windows-1252; if names look wrong, save it as UTF-8",
+            path.display()
+        );
+    }
+    Ok(decode(&bytes))
 }
 
 /// Reads a TOML file strictly. The error shows the line.

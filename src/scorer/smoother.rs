@@ -6,8 +6,8 @@ use crate::stage::{Probabilities, Stage};
 /// How well a stage (column) follows another (row), over Wake, NREM, pre-REM and REM. These are far softer than real
 /// transition rates, because the network has already seen the neighbouring epochs and knows how common each stage is.
 const FOLLOWS: [[f32; 4]; 4] = [
-    [1.0, 0.4, 0.1, 0.01], //
-    [0.45, 1.0, 0.9, 0.25],
+    [1.0, 0.55, 0.1, 0.01], //
+    [0.3, 1.0, 0.9, 0.25],
     [0.5, 0.5, 1.0, 0.7],
     [0.5, 0.15, 0.15, 1.0],
 ];
@@ -24,8 +24,9 @@ fn weigh(p: Probabilities, weights: [f32; 4]) -> Probabilities {
     out
 }
 
-/// Without an EMG, exploring looks like REM. This share of the evidence for REM then also speaks for wake going on.
-const THETA_OF_WAKE: f32 = 0.6;
+/// Exploring looks like REM, which does not follow wake. So in a waking animal the evidence for REM also speaks for wake
+/// going on, with this weight: with an EMG, and without.
+const THETA_OF_WAKE: [f32; 2] = [0.9, 1.5];
 
 #[derive(Clone, Copy)]
 pub(super) struct Smoother {
@@ -36,7 +37,7 @@ pub(super) struct Smoother {
 
 impl Smoother {
     pub fn forward(channels: &[Role]) -> Self {
-        let theta_of_wake = if channels.contains(&Role::Emg) { 0.0 } else { THETA_OF_WAKE };
+        let theta_of_wake = THETA_OF_WAKE[usize::from(!channels.contains(&Role::Emg))];
         Self { belief: [0.25; 4], backward: false, theta_of_wake }
     }
 
@@ -73,7 +74,7 @@ pub fn smooth_both_ways(epochs: &mut [super::Epoch], channels: &[Role]) {
         epoch.p = weigh(smoother.evidence(raw), [1.0; 4]);
         smoother.epoch(raw);
     }
-    let plain = Smoother::forward(&[Role::Emg]);
+    let plain = Smoother { theta_of_wake: 0.0, ..Smoother::forward(channels) };
     let mut smoother = Smoother { backward: true, ..plain };
     let mut ahead = Vec::with_capacity(epochs.len());
     for epoch in epochs.iter().rev() {
@@ -92,10 +93,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn rem_out_of_wake_needs_lasting_evidence() {
-        let mut smoother = Smoother::forward(&[Role::Eeg, Role::Emg]);
-        smoother.epoch(Probabilities::certain(Stage::Wake));
-        let stages: Vec<_> = (0..6).map(|_| smoother.epoch(Probabilities([0.1, 0.0, 0.0, 0.9, 0.0])).best()).collect();
-        assert_eq!((stages[0], stages[5]), (Stage::Wake, Stage::Rem));
+    fn the_same_evidence_is_rem_after_sleep_and_wake_after_wake() {
+        let after = |stage| {
+            let mut smoother = Smoother::forward(&[Role::Eeg, Role::Emg]);
+            smoother.epoch(Probabilities::certain(stage));
+            [(); 6].map(|()| smoother.epoch(Probabilities([0.1, 0.0, 0.0, 0.9, 0.0])).best())
+        };
+        assert_eq!((after(Stage::Nrem), after(Stage::Wake)), ([Stage::Rem; 6], [Stage::Wake; 6]));
     }
 }

@@ -50,7 +50,7 @@ impl Mouse {
             muscle: muscle::Muscle::new(Random::new(seed, 3), rate),
             rig: rig::Rig::new(Random::new(seed, 4), rate),
             urge: [60.0, 4.0].map(|seconds| Wander::new(seconds, STEP_SECONDS, &mut random)),
-            liveliness: random.uniform(0.3, 0.95),
+            liveliness: random.uniform(0.3, 1.05),
             stage: Stage::Unscored,
             random,
         }

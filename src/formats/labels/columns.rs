@@ -116,6 +116,12 @@ fn layout(header: &[String], stage: usize, preamble: &[Row]) -> (&'static str, C
     }
 }
 
+/// A spreadsheet's error, such as `#REF!`, is a spoilt label and no comment.
+fn is_comment(row: &Row) -> bool {
+    let first = cell(row, 0);
+    first.starts_with('#') && !(first.ends_with(['!', '?']) && !first.contains(' ')) && first != "#N/A"
+}
+
 fn is_data(row: &Row) -> bool {
     row.1.iter().any(|cell| clock::is_time(cell) || (cell.contains(char::is_alphanumeric) && common(cell).is_some()))
 }
@@ -123,7 +129,7 @@ fn is_data(row: &Row) -> bool {
 pub fn read(rows: &[Row], options: &Options) -> Result<Raw, String> {
     let map = &options.columns;
     let by_number = map.chosen("stage").is_some_and(|column| column.parse::<usize>().is_ok());
-    let is_header = |row: &Row| !is_data(row) && !cell(row, 0).starts_with('#') && map.stage(&keys(row)).is_some();
+    let is_header = |row: &Row| !is_data(row) && !is_comment(row) && map.stage(&keys(row)).is_some();
     let first_data = |from: usize| (from..rows.len()).find(|&at| is_data(&rows[at])).unwrap_or(rows.len());
     // SleepSign appends a new table each time it exports, so the last header wins; a mere repeat of it does not.
     let last_header = if by_number { first_data(0).checked_sub(1) } else { rows.iter().rposition(is_header) };
@@ -132,7 +138,7 @@ pub fn read(rows: &[Row], options: &Options) -> Result<Raw, String> {
     let at = last_header.filter(|_| restarts).or_else(|| rows.iter().position(|row| keys(row) == header));
     let (preamble, body) = rows.split_at(first_data(at.map_or(0, |at| at + 1)));
     let mut body: Vec<&Row> =
-        body.iter().filter(|row| !cell(row, 0).starts_with('#') && (is_data(row) || keys(row) != header)).collect();
+        body.iter().filter(|row| !is_comment(row) && (is_data(row) || keys(row) != header)).collect();
 
     let lone_column = || body.iter().all(|row| row.1.iter().skip(1).all(String::is_empty)).then_some(0);
     let stage = map
@@ -148,6 +154,9 @@ pub fn read(rows: &[Row], options: &Options) -> Result<Raw, String> {
     let (format, codes) = layout(&header, stage, preamble);
     let mut notes = Vec::new();
     let timeless = |row: &Row| onset.or(epoch).is_some_and(|column| !clock::is_time(cell(row, column)));
+    if body.first().is_some_and(|row| timeless(row) && common(cell(row, stage)).is_none_or(|mark| !mark.0.is_known())) {
+        notes.push(format!("line {} is not a label, and was left out", body.remove(0).0));
+    }
     while let Some(row) = body.pop_if(|row| row.1.len() <= stage || timeless(row)) {
         notes.push(format!("line {} is cut off or is not a label, and was left out", row.0));
     }
@@ -209,7 +218,10 @@ pub fn read_visbrain(rows: &[Row]) -> Option<Result<Raw, String>> {
     let first = rows
         .iter()
         .position(|row| is_note(&row) && ["durationsec", "datafile"].contains(&column_key(cell(row, 0)).as_str()));
-    let first = first.or((rows.len() > 1 && rows.iter().all(is_entry)).then_some(0))?;
+    let first = first.or((rows.len() > 1
+        && 2 * rows.iter().filter(|row| is_entry(row)).count() > rows.len()
+        && number(cell(&rows[0], 1)).is_some())
+    .then_some(0))?;
     let mut start = 0.0;
     let entry = |row: &Row| {
         // Where only spaces part the cells, a name may be in several.

@@ -165,6 +165,9 @@ fn parse(text: &str, options: &Options) -> Result<Raw, String> {
         return Err("the epoch length must be from 0.01 to 3600 s".into());
     }
     let rows = table::rows(text);
+    if rows.is_empty() {
+        return Err("it is empty".into());
+    }
     columns::read_visbrain(&rows)
         .filter(|_| options.columns == ColumnMap::default())
         .unwrap_or_else(|| columns::read(&rows, options))

@@ -51,6 +51,11 @@ fn codes_and_dates_are_never_guessed() {
 }
 
 #[test]
+fn a_spreadsheet_error_is_not_passed_over() {
+    assert!(spans(LAYOUTS[0].replace("\n10", "\n#REF!"), &Options::default()).unwrap_err().contains("line 3"));
+}
+
+#[test]
 fn any_table_reads_through_a_column_map() {
     let options = Options { columns: "stage=Zustand,onset=1".parse().unwrap(), ..Options::default() };
     assert_eq!(spans("Zeit,x,Zustand\n0,7,W\n10,7,N\n20,7,R\n", &options), Ok(expected()));

@@ -50,18 +50,25 @@ impl State {
         if !path.exists() {
             return Ok(None);
         }
-        let refuse = |cause: String| {
-            FileError::invalid(
+        let value: serde_json::Value = serde_json::from_str(&text::read(&path)?).unwrap_or_default();
+        if let Some(format) = value["format"].as_u64().filter(|&format| format > FORMAT.into()) {
+            return Err(FileError::invalid(
                 &path,
-                format!("{cause}\n  move it away to start {animal} with a new calibration, limits and sham sequence"),
-            )
-        };
-        let value: serde_json::Value =
-            serde_json::from_str(&text::read(&path)?).map_err(|error| refuse(error.to_string()))?;
-        if value["format"] != FORMAT {
-            return Err(refuse(format!("it is in format {}, and this somnod reads format {FORMAT}", value["format"])));
+                format!("it is in format {format}, and this somnod reads format {FORMAT}: upgrade somnod"),
+            ));
         }
-        serde_json::from_value(value).map(Some).map_err(|error| refuse(error.to_string()))
+        // A damaged file must not keep the daemon from recording the night.
+        serde_json::from_value(value).map(Some).or_else(|_| {
+            let aside = path.with_extension("damaged");
+            tracing::error!(
+                "{} is damaged, so {animal} starts with a new calibration, limits and sham sequence",
+                path.display()
+            );
+            std::fs::copy(&path, &aside)
+                .inspect_err(|error| tracing::warn!("it cannot be kept as {}: {error}", aside.display()))
+                .ok();
+            Ok(None)
+        })
     }
 
     fn age(&self) -> f64 {
