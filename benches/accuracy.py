@@ -121,6 +121,8 @@ def without_sleep(both: list[Argument], alone: list[Argument]) -> None:
     ]
     cases += [["misleep", "--eeg", eeg, *alone] for eeg in range(1, 5)]
     cases.append(["seizures", *alone])
+    eight = [somnod("score", REAL / "faster2-8-mice.edf", "--eeg", n, "--emg", n + 1, *both) for n in range(1, 16, 2)]
+    print("triggers in faster2:", [len(only(events, "trigger")) for events in eight])
     counts = [len(only(somnod("score", REAL / f"{name}.edf", *flags), "trigger")) for name, *flags in cases]
     print(f"triggers in misleep, over every choice of channels: {sum(counts[:-1])}; in seizures: {counts[-1]}")
 

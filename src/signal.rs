@@ -199,6 +199,17 @@ pub struct Montage {
     pub channels: Vec<Channel>,
 }
 
+impl fmt::Display for Montage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lanes = self
+            .channels
+            .iter()
+            .zip(&self.roles)
+            .map(|(own, role)| format!("{} {:?}", role.key().to_uppercase(), own.label));
+        write!(f, "{} at {} Hz", Vec::from_iter(lanes).join(" and "), self.rate)
+    }
+}
+
 impl Montage {
     pub fn new(channels: &[Channel], picked: &[(usize, Role)]) -> Self {
         let channels: Vec<_> = picked.iter().map(|lane| channels[lane.0].clone()).collect();

@@ -32,10 +32,6 @@ impl Stage {
         if self == Self::PreRem { Self::Nrem } else { self }
     }
 
-    pub fn is_sleep(self) -> bool {
-        matches!(self, Self::Nrem | Self::PreRem | Self::Rem)
-    }
-
     /// Whether this says what state the animal was in.
     pub fn is_known(self) -> bool {
         !matches!(self, Self::Artifact | Self::Unscored)

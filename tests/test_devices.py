@@ -129,3 +129,11 @@ def test_check_names_each_output_that_fails_and_still_turns_the_others_off(confi
         and "control line cannot be set" in done.stderr
     )
     wait_for(lambda: box.received == b"LL")
+
+
+def test_off_works_through_a_slip_elsewhere_in_the_config(config, tmp_path):
+    box = Port(tmp_path / "box")
+    path = config(f"""output.box = {{ type = "serial", port = "{box.path}", on = "H", off = "L", settle = 0.2 }}
+        animal.m1.rule = [{{ treshold = 0.9 }}]""")
+    assert "treshold" in call(SOMNOD, "off", path, check=False).stderr
+    wait_for(lambda: box.received == b"LL")

@@ -96,7 +96,10 @@ fn open_outputs(config: &Config) -> Result<(), Error> {
 }
 
 pub fn off(path: &Path) -> Result<(), Error> {
-    let mut config = Config::load(path)?;
+    // A slip elsewhere in the file must not leave a laser on.
+    let mut config = Config::load(path).inspect_err(|_| {
+        open_outputs(&Config::salvage_outputs(path)).unwrap_or_else(|error| tracing::error!("{error}"));
+    })?;
     let markers: Vec<_> =
         config.outputs.values().filter(|output| matches!(output, stimulus::Settings::Lsl { .. })).cloned().collect();
     config.lsl.outlets = false;

@@ -77,6 +77,11 @@ impl Subject {
                 return Err(Error::Usage(format!("the config has the animals {all}\n  choose one with --animal")));
             }
         };
+        // The config numbers the amplifier's channels, and a file that was recorded of this animal holds only its own.
+        let is_own = |edf: EdfReader| id.as_ref().is_some_and(|id| edf.header.is_of(id));
+        if recording.is_none() && EdfReader::open_quietly(&self.file).is_ok_and(is_own) {
+            (animal.eeg, animal.emg) = (None, None);
+        }
         self.choice.apply(&mut animal);
         let model = animal.model.as_deref().map(Model::load).transpose()?;
         let needed = model.as_ref().map(|model| model.metadata.channels.as_slice());
@@ -99,6 +104,7 @@ impl Subject {
         let settings =
             config.map(|config| config.scoring).or(recording.live.as_ref().map(|live| live.0)).unwrap_or_default();
         recording.animal = id.unwrap_or(recording.animal);
+        tracing::info!("{}: {}, scored by {}", recording.animal, recording.montage, model.name);
         Ok(Scorer { recording, model, settings: self.choice.scoring(settings), rules: animal.rules })
     }
 

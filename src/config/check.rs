@@ -136,14 +136,7 @@ impl Config {
             sound(&table, output.fault())?;
             let first = *identities.entry(output.identity()).or_insert(name);
             need(first == name, &["output"], name, format!("switches the same thing as {first:?}"))?;
-            if let stimulus::Settings::Pinnacle { source, .. } = output {
-                need(
-                    self.amplifier(source).is_some_and(|amplifier| amplifier.device.pod().is_some()),
-                    &table,
-                    "source",
-                    "must name a Pinnacle source",
-                )?;
-            }
+            need(self.has_amplifier_for(output), &table, "source", "must name a Pinnacle source")?;
             if let Some(port) = output.port() {
                 need(
                     !amplifiers.contains_key(port),

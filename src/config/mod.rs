@@ -94,6 +94,25 @@ impl Config {
         config.settled().map_err(|flaw| FileError::invalid(path, flaw.explain(path, &text)))
     }
 
+    /// The outputs that can still be understood in a file that does not load, with their sources.
+    pub fn salvage_outputs(path: &Path) -> Self {
+        fn entries<T: serde::de::DeserializeOwned>(file: &toml::Table, key: &str) -> BTreeMap<String, T> {
+            let tables = file.get(key).and_then(toml::Value::as_table).into_iter().flatten();
+            tables.filter_map(|(name, table)| Some((name.clone(), table.clone().try_into().ok()?))).collect()
+        }
+        let file = text::read_toml(path).map(|read| read.0).unwrap_or_default();
+        let mut config = Self { sources: entries(&file, "source"), ..Self::default() };
+        let mut outputs = entries::<stimulus::Settings>(&file, "output");
+        outputs.retain(|_, output| output.fault().is_none() && config.has_amplifier_for(output));
+        config.outputs = outputs;
+        config
+    }
+
+    fn has_amplifier_for(&self, output: &stimulus::Settings) -> bool {
+        let stimulus::Settings::Pinnacle { source, .. } = output else { return true };
+        self.amplifier(source).is_some_and(|amplifier| amplifier.device.pod().is_some())
+    }
+
     /// Fills in what may be left out, and checks the whole.
     pub fn settled(mut self) -> Result<Self, check::Flaw> {
         if let Some(only) = self.sources.keys().next().filter(|_| self.sources.len() == 1) {

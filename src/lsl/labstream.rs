@@ -6,6 +6,20 @@ use labstream::{Buffer, Chunk, Format, Inlet, Outlet, Query, StreamInfo};
 
 pub struct Labstream;
 
+/// Each outlet's threads look for new listeners 60 times a second, which for hundreds of outlets takes most of a core.
+/// Threads inherit their timer slack, so this slows that down. Samples do not wait on a timer, and are not delayed.
+fn with_lax_timers<T>(start_threads: impl FnOnce() -> T) -> T {
+    // Zero restores the default.
+    let set_slack = |_nanoseconds: std::ffi::c_ulong| {
+        #[cfg(target_os = "linux")]
+        nix::sys::prctl::set_timerslack(_nanoseconds).ok();
+    };
+    set_slack(250_000_000);
+    let started = start_threads();
+    set_slack(0);
+    started
+}
+
 impl Backend for Labstream {
     type Found = StreamInfo;
     type Inlet = (Inlet, Chunk<f32>);
@@ -80,7 +94,8 @@ impl Backend for Labstream {
                 StreamInfo::builder(&offer.name, offer.stream_type, Format::Float32).rate(first.rate).channels(channels)
             }
         };
-        Outlet::new(builder.source_id(&offer.source_id()).build().map_err(failed)?).map_err(failed)
+        let info = builder.source_id(&offer.source_id()).build().map_err(failed)?;
+        with_lax_timers(|| Outlet::new(info)).map_err(failed)
     }
 
     fn has_consumers(outlet: &Outlet) -> bool {

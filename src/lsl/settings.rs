@@ -5,8 +5,8 @@ use super::{Backend, Library, LslError, failed};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, env, path::PathBuf};
 
-/// Outlets beyond the library's usual range of ports cannot be found on the same machine.
-const USUAL_PORTS: usize = 32;
+/// Each outlet takes a port in the range, and fails without one. This many are left for other programs here.
+const SPARE_PORTS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -55,13 +55,7 @@ impl Settings {
     }
 
     fn merged(&self, users: &str, outlets: usize) -> Result<String, String> {
-        let ports = if outlets > USUAL_PORTS / 2 { outlets + USUAL_PORTS } else { USUAL_PORTS }.to_string();
-        let defaults = [
-            ("ports", "IPv6", "disable"),
-            ("ports", "PortRange", &ports),
-            ("multicast", "ResolveScope", "machine"),
-            ("log", "level", "-2"),
-        ];
+        let defaults = [("ports", "IPv6", "disable"), ("multicast", "ResolveScope", "machine"), ("log", "level", "-2")];
         let mut keys: BTreeMap<_, String> =
             defaults.into_iter().map(|(section, key, value)| ((section, key), value.into())).collect();
         let mut section = "";
@@ -81,6 +75,8 @@ impl Settings {
         keys.extend(self.scope.map(|scope| {
             (("multicast", "ResolveScope"), if scope == Scope::Machine { "machine" } else { "site" }.into())
         }));
+        let asked = keys.get(&("ports", "PortRange")).and_then(|range| range.parse().ok()).unwrap_or(0);
+        keys.insert(("ports", "PortRange"), (outlets + SPARE_PORTS).max(asked).to_string());
         keys.extend(self.session.clone().map(|session| (("lab", "SessionID"), session)));
         if !["machine", "link", "site", "organization", "global"]
             .contains(&keys[&("multicast", "ResolveScope")].as_str())

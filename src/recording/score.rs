@@ -137,7 +137,7 @@ impl Scorer {
             Ok(())
         })?;
         if self.settings.smoothing {
-            scorer::smooth_both_ways(&mut epochs, &self.model.metadata.channels);
+            scorer::smooth_both_ways(&mut epochs);
         }
         Ok(epochs)
     }

@@ -165,7 +165,7 @@ pub struct Classifier {
 impl Classifier {
     pub fn new(model: &Model, mode: Mode, smoothing: bool) -> Result<Self, ModelError> {
         let (metadata, window) = (model.metadata.clone(), model.metadata.window_ticks());
-        let smoother = smoothing.then(|| Smoother::forward(&metadata.channels));
+        let smoother = smoothing.then(Smoother::forward);
         let reader = Reader { metadata, smoother, priming: window, ticks: 0, end: None, recent: VecDeque::new() };
         let mut classifier = Self { stream: model.stream(mode, LEVELS)?, waiting: Vec::new(), blank: 0, reader };
         (0..window).try_for_each(|_| classifier.push(Input::BLANK, &mut |_| {}))?;

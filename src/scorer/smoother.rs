@@ -1,6 +1,5 @@
 //! A forward filter over stages, and its forward-backward twin for use after the fact.
 
-use crate::signal::Role;
 use crate::stage::{Probabilities, Stage};
 
 /// How well a stage (column) follows another (row), over Wake, NREM, pre-REM and REM. These are far softer than real
@@ -25,8 +24,8 @@ fn weigh(p: Probabilities, weights: [f32; 4]) -> Probabilities {
 }
 
 /// Exploring looks like REM, which does not follow wake. So in a waking animal the evidence for REM also speaks for wake
-/// going on, with this weight: with an EMG, and without.
-const THETA_OF_WAKE: [f32; 2] = [0.9, 1.5];
+/// going on, with this weight. At 1 or more, one wrong epoch of wake would cost a whole REM bout.
+const THETA_OF_WAKE: f32 = 0.7;
 
 #[derive(Clone, Copy)]
 pub(super) struct Smoother {
@@ -36,9 +35,8 @@ pub(super) struct Smoother {
 }
 
 impl Smoother {
-    pub fn forward(channels: &[Role]) -> Self {
-        let theta_of_wake = THETA_OF_WAKE[usize::from(!channels.contains(&Role::Emg))];
-        Self { belief: [0.25; 4], backward: false, theta_of_wake }
+    pub fn forward() -> Self {
+        Self { belief: [0.25; 4], backward: false, theta_of_wake: THETA_OF_WAKE }
     }
 
     fn evidence(&self, mut p: Probabilities) -> Probabilities {
@@ -67,14 +65,14 @@ impl Smoother {
 }
 
 /// Smooths unsmoothed probabilities with both their past and their future.
-pub fn smooth_both_ways(epochs: &mut [super::Epoch], channels: &[Role]) {
-    let mut smoother = Smoother::forward(channels);
+pub fn smooth_both_ways(epochs: &mut [super::Epoch]) {
+    let mut smoother = Smoother::forward();
     for epoch in epochs.iter_mut() {
         let raw = epoch.p;
         epoch.p = weigh(smoother.evidence(raw), [1.0; 4]);
         smoother.epoch(raw);
     }
-    let plain = Smoother { theta_of_wake: 0.0, ..Smoother::forward(channels) };
+    let plain = Smoother { theta_of_wake: 0.0, ..Smoother::forward() };
     let mut smoother = Smoother { backward: true, ..plain };
     let mut ahead = Vec::with_capacity(epochs.len());
     for epoch in epochs.iter().rev() {
@@ -95,9 +93,9 @@ mod tests {
     #[test]
     fn the_same_evidence_is_rem_after_sleep_and_wake_after_wake() {
         let after = |stage| {
-            let mut smoother = Smoother::forward(&[Role::Eeg, Role::Emg]);
+            let mut smoother = Smoother::forward();
             smoother.epoch(Probabilities::certain(stage));
-            [(); 6].map(|()| smoother.epoch(Probabilities([0.1, 0.0, 0.0, 0.9, 0.0])).best())
+            [(); 6].map(|()| smoother.epoch(Probabilities([0.3, 0.0, 0.0, 0.7, 0.0])).best())
         };
         assert_eq!((after(Stage::Nrem), after(Stage::Wake)), ([Stage::Rem; 6], [Stage::Wake; 6]));
     }

@@ -59,8 +59,6 @@ struct Traits {
     onset_seconds: f64,
     lightenings_per_second: f64,
     active_gamma_db: f64,
-    /// How much of waking theta is left when the animal sits still, and how much slower it is.
-    still_theta: (f64, f64),
 }
 
 impl Traits {
@@ -103,14 +101,13 @@ impl Traits {
             nrem_theta_share: r.sometimes(0.6, 0.0, 0.5),
             quiet_db: r.uniform(0.0, 4.5),
             drowsy_db: r.uniform(0.0, 0.45) * delta,
-            unrest: r.uniform(0.4, 1.4),
+            unrest: r.uniform(0.6, 1.4),
             spindle_hz: r.uniform(9.5, 13.5),
             spindle_db: r.uniform(-2.0, 9.0) - 2.0 * parietal,
             slow_wave_db: r.uniform(-2.0, 6.0),
             onset_seconds: r.uniform(5.0, 30.0),
             lightenings_per_second: r.log_uniform(1.0 / 200.0, 1.0 / 30.0),
             active_gamma_db: r.uniform(1.5, 6.0),
-            still_theta: (r.uniform(0.15, 0.55), r.uniform(1.2, 5.0)),
         }
     }
 }
@@ -247,18 +244,14 @@ impl Brain {
         let [wake, nrem, pre_rem, rem] = moment.mix;
         let [quick_hz, slow_hz, quick_size, slow_size, presence] = self.rhythm.each_mut().map(|wander| wander.step(r));
         let in_nrem = ((presence + 3.0 * t.nrem_theta_share - 1.8) * 2.0).clamp(0.0, 1.0);
-        let shares = [
-            wake * (t.still_theta.0 + (1.0 - t.still_theta.0) * moment.activity),
-            nrem * in_nrem,
-            pre_rem * (0.7 + 0.4 * presence).max(0.0),
-            rem,
-        ];
+        let shares =
+            [wake * (0.25 + 0.75 * moment.activity), nrem * in_nrem, pre_rem * (0.7 + 0.4 * presence).max(0.0), rem];
         let over_background: f64 = shares.iter().zip(t.theta_db).map(|(share, db)| share * gain(db)).sum();
         let level = t.base[4] + moment.mix.iter().zip(&t.stages).map(|(share, curve)| share * curve[4]).sum::<f64>();
         self.theta_size.1 = 1.7 * gain(level + 2.6 * quick_size + 1.5 * slow_size) * over_background;
         let centre: f64 = moment.mix.iter().zip(t.theta_hz).map(|(share, hz)| share * hz).sum();
         // Phasic REM and running both speed theta up; in quiet wake it is slow and ragged.
-        let phasic = rem * (slow_size - 1.0).max(0.0) + wake * t.still_theta.1 * (moment.activity - 0.75).min(0.1);
+        let phasic = rem * (slow_size - 1.0).max(0.0) + wake * 1.6 * (moment.activity - 0.75);
         self.theta_hz = centre + phasic + 0.3 * slow_hz + t.theta_scatter_hz * (1.8 - 0.8 * rem) * quick_hz;
 
         let deep = nrem * (1.0 - self.lightening.0).max(0.0);

@@ -50,14 +50,14 @@ impl Mouse {
             muscle: muscle::Muscle::new(Random::new(seed, 3), rate),
             rig: rig::Rig::new(Random::new(seed, 4), rate),
             urge: [60.0, 4.0].map(|seconds| Wander::new(seconds, STEP_SECONDS, &mut random)),
-            liveliness: random.uniform(0.3, 1.05),
+            liveliness: random.uniform(0.3, 0.95),
             stage: Stage::Unscored,
             random,
         }
     }
 
     /// Turns the gain of the EEG and of the EMG by these factors.
-    #[cfg(any(test, feature = "train"))]
+    #[cfg(feature = "train")]
     pub fn change_gain(&mut self, factors: [f64; 2]) {
         self.rig.gains = [0, 1].map(|lane| self.rig.gains[lane] * factors[lane]);
     }

@@ -181,13 +181,7 @@ impl Feed {
                 .unwrap_or_default();
             if !tap.lanes.is_empty() {
                 let montage = Montage::new(&layout.channels, &tap.lanes);
-                let labels: Vec<_> = montage
-                    .channels
-                    .iter()
-                    .zip(&montage.roles)
-                    .map(|(c, role)| format!("{} {:?}", role.key().to_uppercase(), c.label))
-                    .collect();
-                tracing::info!("{}: {subject}, {} at {} Hz", tap.animal, labels.join(" and "), montage.rate);
+                tracing::info!("{}: {subject}, {montage}", tap.animal);
                 (tap.rate, tap.needed) = (montage.rate, Some(montage.roles.clone()));
                 tap.send([Item::Format(Box::new(Format { montage, full_scale: layout.full_scale }))]);
             }

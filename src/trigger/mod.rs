@@ -129,7 +129,11 @@ impl Context {
         // Artifacts neither add to the sleep before a bout nor break it.
         match stage {
             Stage::Wake => (self.awake, self.unusable) = (self.awake + TICK_SECONDS, 0.0),
-            _ if stage.is_sleep() => (self.asleep, self.awake, self.unusable) = (self.asleep + TICK_SECONDS, 0.0, 0.0),
+            // Nor does REM add to it, or wake that is taken for REM would come to vouch for itself.
+            Stage::Rem => (self.awake, self.unusable) = (0.0, 0.0),
+            Stage::Nrem | Stage::PreRem => {
+                (self.asleep, self.awake, self.unusable) = (self.asleep + TICK_SECONDS, 0.0, 0.0)
+            }
             _ => self.unusable += TICK_SECONDS,
         }
         if self.awake >= WAKING_SECONDS || self.unusable >= LOST_SECONDS {

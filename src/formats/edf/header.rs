@@ -127,6 +127,11 @@ impl Header {
         }
     }
 
+    /// Whether somnod wrote this header, for this animal.
+    pub fn is_of(&self, animal: &str) -> bool {
+        self.subject == format!("{} X X X", animal.replace(' ', "_"))
+    }
+
     pub fn record_bytes(&self) -> usize {
         self.signals.iter().map(|signal| signal.samples * self.sample_bytes).sum()
     }

@@ -119,7 +119,8 @@ fn layout(header: &[String], stage: usize, preamble: &[Row]) -> (&'static str, C
 /// A spreadsheet's error, such as `#REF!`, is a spoilt label and no comment.
 fn is_comment(row: &Row) -> bool {
     let first = cell(row, 0);
-    first.starts_with('#') && !(first.ends_with(['!', '?']) && !first.contains(' ')) && first != "#N/A"
+    let is_error = first == "#N/A" || (first.ends_with(['!', '?']) && !first.contains(' '));
+    first.starts_with('#') && !is_error
 }
 
 fn is_data(row: &Row) -> bool {
