@@ -20,6 +20,8 @@ from chromium import open_browser
 from lab import ROOT, SOMNOD, TRAIN, Argument, Process, Signal, call, measure, read_signal, wait_for
 
 TRIALS = 600
+# The priority that the systemd unit gives. It takes root.
+AS_SERVICE = ["nice", "-n", "-10"]
 
 
 def nrem(rate: int) -> Signal:
@@ -86,6 +88,7 @@ def latency_of(animals: int) -> None:
     with (
         terminal() as amplifier,
         terminal() as box,
+        terminal() as others,
         terminal() as echo_in,
         terminal() as echo_out,
         contextlib.ExitStack() as stack,
@@ -99,11 +102,16 @@ def latency_of(animals: int) -> None:
             output.o = {{ type = "serial", port = "{os.ttyname(box[1])}", on = "H", off = "L", settle = 0 }}
             animal.timed = {{ eeg = 1, emg = 2, rule = [{rules}] }}
             """
-            + "".join(f"animal.m{n} = {{ eeg = {2 * n + 1}, emg = {2 * n + 2} }}\n" for n in range(1, animals))
+            + "".join(
+                f"""animal.m{n} = {{ eeg = {2 * n + 1}, emg = {2 * n + 2}, rule = [{{ outputs = ["o{n}"] }}] }}
+                output.o{n} = {{ type = "serial", port = "{os.ttyname(others[1])}", on = [{n}], off = [], settle = 0 }}
+                """
+                for n in range(1, animals)
+            )
         )
         browser = stack.enter_context(open_browser()) if animals > 1 else None
-        daemon = stack.enter_context(Process(SOMNOD, "run", SCRATCH / "lab.toml", keep=False))
-        stack.callback(subprocess.Popen(["cat"], stdin=echo_in[1], stdout=echo_out[1]).kill)
+        daemon = stack.enter_context(Process(*AS_SERVICE, SOMNOD, "run", SCRATCH / "lab.toml", keep=False))
+        stack.callback(subprocess.Popen([*AS_SERVICE, "cat"], stdin=echo_in[1], stdout=echo_out[1]).kill)
         if browser:
             browser.get(daemon.url("#timed"))
         time.sleep(1)
@@ -126,6 +134,9 @@ def latency_of(animals: int) -> None:
 
 def latency() -> None:
     latency_of(1)
+
+
+def crowd() -> None:
     latency_of(64)
 
 
@@ -199,6 +210,6 @@ def score() -> None:
 
 if __name__ == "__main__":
     SCRATCH.mkdir(parents=True, exist_ok=True)
-    for benchmark in (network, score, load, latency):
+    for benchmark in (network, score, load, latency, crowd):
         if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
             benchmark()

@@ -136,7 +136,11 @@ impl Daemon {
             (animal.model, animal.saved) = (model, saved);
             teams[index % wakes.len()].push(animal);
         }
-        for (team, (_, wake)) in teams.into_iter().zip(wakes) {
+        for (mut team, (_, wake)) in teams.into_iter().zip(wakes) {
+            // Animals on one source fall due together, and those that are stimulated should not wait for the others.
+            team.sort_by_key(|animal| {
+                config.animals[&*animal.voice.id].rules.iter().all(|rule| rule.outputs.is_empty())
+            });
             let progress = Arc::new(clock::Shared::default());
             self.progress.push(progress.clone());
             self.crew.spawn(Job::Scoring, "scoring", move || Ok(animal::work(team, &wake, &progress)?))?;
