@@ -72,7 +72,7 @@ function hypnogram(parent, small, label) {
   const incrs = [60, 120, 300, 600, 1800, 3600, 7200, 14400, 21600, 43200, 86400, 604800, 2419200];
   const plot = chart(parent, {
     height: small ? 96 : 150,
-    padding: small ? [4, 12, 0, 12] : [6, 14, 0, 0],
+    padding: small ? [4, 16, 0, 16] : [6, 14, 0, 0],
     scales: { x: { time: false }, y: { range: [0, ROWS.length] } },
     axes: [
       axis({ size: 24, space: 64, incrs, values: (_, splits) => splits.map(label) }),

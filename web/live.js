@@ -53,7 +53,7 @@ function heat(share) {
   const stops = [[12, 10, 40], [70, 20, 115], [165, 45, 105], [240, 105, 50], [252, 240, 160]];
   const place = Math.min(Math.max(share, 0), 0.999) * (stops.length - 1);
   const [low, high] = [stops[Math.floor(place)], stops[Math.floor(place) + 1]];
-  return `rgb(${low.map((value, n) => value + (high[n] - value) * (place % 1))})`;
+  return [...low.map((value, n) => value + (high[n] - value) * (place % 1)), 255];
 }
 
 class Detail {
@@ -93,15 +93,17 @@ class Detail {
     const now = this.ticks.at(-1)?.time ?? 0;
     const levels = this.ticks.flatMap((tick) => tick.spectrum?.slice(1, 50) ?? []).filter((db) => db > -290).sort((a, b) => a - b);
     const [low, high] = [0.15, 0.998].map((share) => levels[Math.floor(share * levels.length)]);
-    const [width, height] = [u.bbox.width / KEPT_SECONDS, u.bbox.height / 50];
-    u.ctx.save();
-    for (const { time, spectrum } of this.ticks.filter((tick) => tick.time - 1 >= now - KEPT_SECONDS)) {
+    // A pixel for each second and half hertz.
+    const [image, canvas] = [new ImageData(KEPT_SECONDS, 50), new OffscreenCanvas(KEPT_SECONDS, 50)];
+    for (const { time, spectrum } of this.ticks) {
+      const column = KEPT_SECONDS - 1 - Math.floor(now - time);
       spectrum?.slice(1, 51).forEach((db, bin) => {
-        u.ctx.fillStyle = heat((db - low) / (high - low) || 0);
-        u.ctx.fillRect(u.valToPos(time - 1 - now, "x", true), u.valToPos((bin + 1) / 2, "y", true), width + 0.7, height + 0.7);
+        image.data.set(heat((db - low) / (high - low) || 0), 4 * ((49 - bin) * KEPT_SECONDS + column));
       });
     }
-    u.ctx.restore();
+    canvas.getContext("2d")?.putImageData(image, 0, 0);
+    u.ctx.imageSmoothingEnabled = false;
+    u.ctx.drawImage(canvas, u.bbox.left, u.bbox.top, u.bbox.width, u.bbox.height);
   }
 
   async refresh() {
