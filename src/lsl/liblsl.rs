@@ -2,6 +2,7 @@
 
 use super::{Backend, LslError, Offer, Samples, Stream, failed};
 use crate::{clock, signal::Channel};
+use crossbeam_channel::{Sender, bounded, unbounded};
 use lsl::{ChannelFormat, ExPushable, Pullable, StreamInfo, StreamInlet, StreamOutlet};
 use std::{env, io::Write, process::Command};
 
@@ -15,6 +16,40 @@ pub struct Inlet {
     sample: Vec<f32>,
 }
 
+type Request = Box<dyn FnOnce(&StreamOutlet) + Send>;
+
+/// The crate's outlet cannot move between threads, so it stays on one of its own.
+pub struct Outlet(Sender<Request>);
+
+impl Outlet {
+    fn ask<T: Send + 'static>(
+        &self,
+        action: impl FnOnce(&StreamOutlet) -> Result<T, lsl::Error> + Send + 'static,
+    ) -> Result<T, LslError> {
+        let (reply, answer) = bounded(1);
+        self.0.send(Box::new(move |outlet| _ = reply.send(action(outlet)))).map_err(failed)?;
+        answer.recv().map_err(failed)?.map_err(failed)
+    }
+}
+
+fn create(offer: &Offer) -> Result<StreamOutlet, LslError> {
+    // The crate panics on a NUL.
+    let text = |text: &str| text.replace('\0', "");
+    let (count, rate, format) = offer.channels.first().map_or((1, 0.0, ChannelFormat::String), |first| {
+        (offer.channels.len() as u32, first.rate, ChannelFormat::Float32)
+    });
+    let mut info =
+        StreamInfo::new(&text(&offer.name), offer.stream_type, count, rate, format, &text(&offer.source_id()))
+            .map_err(failed)?;
+    let mut list = info.desc().append_child("channels");
+    for channel in &offer.channels {
+        list.append_child("channel")
+            .append_child_value("label", &text(&channel.label))
+            .append_child_value("unit", &text(&channel.unit));
+    }
+    StreamOutlet::new(&info, 0, 360).map_err(failed)
+}
+
 /// liblsl's clock less ours.
 fn offset() -> f64 {
     lsl::local_clock() - clock::now()
@@ -23,7 +58,7 @@ fn offset() -> f64 {
 impl Backend for Liblsl {
     type Found = StreamInfo;
     type Inlet = Inlet;
-    type Outlet = StreamOutlet;
+    type Outlet = Outlet;
 
     /// This liblsl reads its settings only from a file named in the environment, which a running program cannot
     /// safely change. So the program starts itself again.
@@ -107,33 +142,30 @@ impl Backend for Liblsl {
         inlet.inlet.time_correction(0.0).ok().map(|correction| correction - offset())
     }
 
-    fn offer(offer: &Offer) -> Result<StreamOutlet, LslError> {
-        // The crate panics on a NUL.
-        let text = |text: &str| text.replace('\0', "");
-        let (count, rate, format) = offer.channels.first().map_or((1, 0.0, ChannelFormat::String), |first| {
-            (offer.channels.len() as u32, first.rate, ChannelFormat::Float32)
-        });
-        let mut info =
-            StreamInfo::new(&text(&offer.name), offer.stream_type, count, rate, format, &text(&offer.source_id()))
-                .map_err(failed)?;
-        let mut list = info.desc().append_child("channels");
-        for channel in &offer.channels {
-            list.append_child("channel")
-                .append_child_value("label", &text(&channel.label))
-                .append_child_value("unit", &text(&channel.unit));
-        }
-        StreamOutlet::new(&info, 0, 360).map_err(failed)
+    fn offer(offer: &Offer) -> Result<Outlet, LslError> {
+        let (offer, (requests, inbox), (done, created)) = (offer.clone(), unbounded::<Request>(), bounded(1));
+        let own = move || match create(&offer) {
+            Ok(outlet) => {
+                _ = done.send(Ok(()));
+                inbox.iter().for_each(|request| request(&outlet));
+            }
+            Err(error) => _ = done.send(Err(error)),
+        };
+        std::thread::Builder::new().spawn(own).map_err(failed)?;
+        created.recv().map_err(failed)?.map(|()| Outlet(requests))
     }
 
-    fn has_consumers(outlet: &StreamOutlet) -> bool {
-        outlet.have_consumers()
+    fn has_consumers(outlet: &Outlet) -> bool {
+        outlet.ask(|outlet| Ok(outlet.have_consumers())).unwrap_or(false)
     }
 
-    fn push(outlet: &StreamOutlet, values: &[f32], stamp: f64) -> Result<(), LslError> {
-        outlet.push_sample_ex(&values.to_vec(), stamp + offset(), true).map_err(failed)
+    fn push(outlet: &Outlet, values: &[f32], stamp: f64) -> Result<(), LslError> {
+        let values = values.to_vec();
+        outlet.ask(move |outlet| outlet.push_sample_ex(&values, stamp + offset(), true))
     }
 
-    fn mark(outlet: &StreamOutlet, text: &str, stamp: f64) -> Result<(), LslError> {
-        outlet.push_sample_ex(&vec![text], stamp + offset(), true).map_err(failed)
+    fn mark(outlet: &Outlet, text: &str, stamp: f64) -> Result<(), LslError> {
+        let texts = vec![text.to_string()];
+        outlet.ask(move |outlet| outlet.push_sample_ex(&texts, stamp + offset(), true))
     }
 }

@@ -91,7 +91,17 @@ impl Settings {
             listed.chain(["127.0.0.1"]).filter(|peer| !peer.is_empty()).collect();
         keys.insert(("lab", "KnownPeers"), format!("{{{}}}", Vec::from_iter(peers).join(", ")));
         keys.entry(("multicast", "MachineAddresses")).or_insert("{127.0.0.1}".into());
-        Ok(keys.iter().map(|((section, key), value)| format!("[{section}]\n{key} = {value}\n")).collect())
+        // liblsl takes a repeated section for an error.
+        let mut last = "";
+        let line = |((section, key), value): (&(_, &str), &String)| {
+            let heading = if std::mem::replace(&mut last, *section) == *section {
+                String::new()
+            } else {
+                format!("[{section}]\n")
+            };
+            format!("{heading}{key} = {value}\n")
+        };
+        Ok(keys.iter().map(line).collect())
     }
 
     /// Sets the library up, with room for this many outlets.
@@ -118,6 +128,7 @@ mod tests {
     fn a_sloppy_file_does_not_widen_discovery() {
         let text =
             Settings::default().merged("# mine\n[lab]\nSessionID = a\nSessionID = b\nKnownPeers =\n", 3).unwrap();
+        assert_eq!(text.matches("[lab]").count(), 1);
         let ini = labstream_net::config::Ini::parse(&text).unwrap();
         assert_eq!(
             [ini.text("multicast.ResolveScope", ""), ini.text("lab.SessionID", ""), ini.text("lab.KnownPeers", "")],
