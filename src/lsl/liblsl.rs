@@ -4,7 +4,7 @@ use super::{Backend, LslError, Offer, Samples, Stream, failed};
 use crate::{clock, signal::Channel};
 use crossbeam_channel::{Sender, bounded, unbounded};
 use lsl::{ChannelFormat, ExPushable, Pullable, StreamInfo, StreamInlet, StreamOutlet};
-use std::{env, io::Write, process::Command};
+use std::{env, io::Write, process::Command, sync::OnceLock};
 
 /// Set in the process that [`Backend::configure`] starts, to the file that it wrote.
 const WRITTEN: &str = "SOMNOD_LSL_CONFIG";
@@ -50,9 +50,10 @@ fn create(offer: &Offer) -> Result<StreamOutlet, LslError> {
     StreamOutlet::new(&info, 0, 360).map_err(failed)
 }
 
-/// liblsl's clock less ours.
+/// liblsl's clock less ours. Both are steady, so it is measured once, from the promptest of some readings.
 fn offset() -> f64 {
-    lsl::local_clock() - clock::now()
+    static OFFSET: OnceLock<f64> = OnceLock::new();
+    *OFFSET.get_or_init(|| (0..16).map(|_| lsl::local_clock() - clock::now()).fold(f64::MIN, f64::max))
 }
 
 impl Backend for Liblsl {
