@@ -78,7 +78,7 @@ def round_trip(into: int, out: int, data: bytes) -> float:
 
 
 def latency_of(animals: int) -> None:
-    """All animals share one stream, so their updates fall due together, and the one that is timed is scored last."""
+    """All animals share one stream, so their updates fall due together, and all have outputs."""
     rows = [(",".join([f"{eeg:.0f},{emg:.0f}"] * animals) + "\n").encode() for eeg, emg in nrem(128).T]
     rules = ",".join(
         f'{{name="r{n}",stage="NREM",threshold=1e-4,hold=0,delay={25 + n / 4},duration=0.02,outputs=["o"]}}'

@@ -15,7 +15,10 @@ def largest_difference(model: Path, ticks: list[Json]) -> float:
     session = onnxruntime.InferenceSession(model)
     metadata = json.loads(session.get_modelmeta().custom_metadata_map["somnod"])
     epoch = round(4 * metadata["epoch_seconds"])
-    window, order = epoch * metadata["window_epochs"], [CLASSES.index(name) for name in metadata["classes"]]
+    window, order = (
+        epoch * metadata["window_epochs"] + 4 * metadata["past_seconds"],
+        [CLASSES.index(name) for name in metadata["classes"]],
+    )
     differences = []
     for end in range(window, len(ticks), epoch * max(1, len(ticks) // epoch // 30)):
         part = ticks[end - window : end]

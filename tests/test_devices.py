@@ -131,9 +131,10 @@ def test_check_names_each_output_that_fails_and_still_turns_the_others_off(confi
     wait_for(lambda: box.received == b"LL")
 
 
-def test_off_works_through_a_slip_elsewhere_in_the_config(config, tmp_path):
+@pytest.mark.parametrize("slip", ["treshold = 0.9", "treshold = 0,9"])
+def test_off_works_through_a_slip_elsewhere_in_the_config(config, tmp_path, slip):
     box = Port(tmp_path / "box")
     path = config(f"""output.box = {{ type = "serial", port = "{box.path}", on = "H", off = "L", settle = 0.2 }}
-        animal.m1.rule = [{{ treshold = 0.9 }}]""")
+        animal.m1.rule = [{{ {slip} }}]""")
     assert "treshold" in call(SOMNOD, "off", path, check=False).stderr
     wait_for(lambda: box.received == b"LL")

@@ -41,7 +41,7 @@ def test_no_stimulus_on_signal_that_comes_late(loop, config):
     with Process(SOMNOD, "run", config(text)) as daemon:
         wait_for(lambda: amplifier.time > 286)
         daemon.child.send_signal(signal.SIGSTOP)
-        time.sleep(22)
+        time.sleep(35)
         daemon.child.send_signal(signal.SIGCONT)
         daemon.expect("suppressed")
     assert b"H" not in box.received

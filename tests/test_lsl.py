@@ -1,6 +1,7 @@
 """somnod against pylsl, in both directions."""
 
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -117,6 +118,24 @@ def test_an_ambiguous_name_is_refused_with_the_candidates(samples, name):
     with run(name, "--lsl-type", "eeg") as daemon:
         push(senders[0], samples[:, :1280], pylsl.local_clock() + np.arange(1280) / 128)
         assert daemon.expect("epoch")["start"] == 0
+
+
+def test_a_stream_is_chosen_by_source_id_and_host(samples, name):
+    senders = [outlet(name, 128), outlet(name, 256, kind="Other")]
+    with run(name, "--lsl-source-id", f"{name}-Other", "--lsl-host", socket.gethostname().upper()) as daemon:
+        push(senders[1], samples[:, :256], pylsl.local_clock() + np.arange(256) / 256)
+        daemon.expect("source", state="streaming")
+        assert daemon.metric("nominal_rate_hertz") == 256
+    with run(name, "--lsl-host", "another-pc") as daemon:
+        assert 'host "another-pc"' in daemon.expect("source", state="waiting")["detail"]
+
+
+def test_off_reaches_a_listener_through_a_syntax_error(name, tmp_path):
+    path = tmp_path / "lab.toml"
+    path.write_text(f'[output.o]\ntype = "lsl"\nname = "{name}"\n[animal.m1\n')
+    with Process(SOMNOD, "off", path) as off:
+        assert pull(inlet(name), 1)[0] == [["off"]]
+        assert off.end(None) == 1
 
 
 @pytest.mark.parametrize("form", ["int16", "int32", "double64"])

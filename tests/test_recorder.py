@@ -241,6 +241,6 @@ def test_setting_the_clock_back_corrupts_nothing(config, tmp_path):
 def test_a_config_is_rehearsed_on_one_of_its_own_files(config, tmp_path):
     path = config("""record.dir = "out"
         source.s = { type = "simulator", mice = 2, speed = 0, hours = 0.1 }
-        animal.m2 = { eeg = 3, emg = 4 }""")
+        animal."Mäuschen 2" = { eeg = 3, emg = 4 }""")
     live = somnod("run", path)
     assert stages(somnod("score", next(tmp_path.glob("out/run-*/*.bdf")), "--config", path)) == stages(live)

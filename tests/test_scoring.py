@@ -67,8 +67,14 @@ def test_tract_agrees_with_onnxruntime(mouse, model, flags):
 def test_the_built_in_model_agrees_with_the_model_labels_and_triggers_in_rem(data, name, onset):
     path = data / f"recordings/{name}.edf"
     [figures] = somnod("eval", path, "--labels", labels_of(path), "--json")
-    assert figures["accuracy"] >= 0.93 and figures["classes"]["REM"]["recall"] > 0.8
+    assert figures["accuracy"] >= 0.97 and figures["classes"]["REM"]["recall"] > 0.9
     assert [event for event in only(somnod("score", path), "trigger") if onset - 40 <= event["time"] <= onset + 4]
+
+
+@pytest.mark.parametrize("name", ["chen-1", "chen-2", "shen"])
+def test_the_eeg_alone_agrees_with_the_model_labels(data, name):
+    path = data / f"recordings/{name}.edf"
+    assert somnod("eval", path, "--labels", labels_of(path), "--emg", "none", "--json")[0]["accuracy"] >= 0.9
 
 
 def test_recordings_without_sleep_fire_nothing(data):

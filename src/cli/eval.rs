@@ -11,8 +11,8 @@ use serde::Serialize;
 use std::fmt::{self, Display, Formatter};
 use std::path::PathBuf;
 
-const THRESHOLDS: [f32; 5] = [0.5, 0.6, 0.7, 0.8, 0.9];
-const HOLDS: [f64; 5] = [0.5, 1.0, 1.5, 2.5, 4.0];
+const THRESHOLDS: [f32; 5] = [0.6, 0.7, 0.8, 0.9, 0.95];
+const HOLDS: [f64; 5] = [0.25, 0.5, 1.0, 1.5, 2.5];
 
 #[derive(clap::Args)]
 pub struct Eval {

@@ -79,7 +79,7 @@ fn device(config: &Config, output: &stimulus::Settings, ports: &mut Ports) -> Bo
 /// Opens every output on a port, which turns it off. One that fails does not keep the others on.
 fn open_outputs(config: &Config) -> Result<(), Error> {
     let mut ports = Ports::default();
-    let wired = config.outputs.iter().filter(|(_, output)| !matches!(output, stimulus::Settings::Lsl { .. }));
+    let wired = config.outputs.iter().filter(|(_, output)| !output.is_marker());
     let failures: Vec<_> = std::thread::scope(|scope| {
         let devices = wired.map(|(name, output)| (name, device(config, output, &mut ports)));
         let threads: Vec<_> = devices.map(|(name, mut device)| (name, scope.spawn(move || device.open()))).collect();
@@ -97,17 +97,19 @@ fn open_outputs(config: &Config) -> Result<(), Error> {
 
 pub fn off(path: &Path) -> Result<(), Error> {
     // A slip elsewhere in the file must not leave a laser on.
-    let mut config = Config::load(path).inspect_err(|_| {
-        open_outputs(&Config::salvage_outputs(path)).unwrap_or_else(|error| tracing::error!("{error}"));
-    })?;
-    let markers: Vec<_> =
-        config.outputs.values().filter(|output| matches!(output, stimulus::Settings::Lsl { .. })).cloned().collect();
+    turn_off(Config::load(path).inspect_err(|_| {
+        turn_off(Config::salvage_outputs(path)).unwrap_or_else(|error| tracing::error!("{error}"));
+        tracing::warn!("the config does not load, so an output that is not named above may still be on");
+    })?)
+}
+
+fn turn_off(mut config: Config) -> Result<(), Error> {
     config.lsl.outlets = false;
-    let prepared = if markers.is_empty() { Ok(()) } else { config.prepare_lsl() };
+    let prepared = if config.markers().count() == 0 { Ok(()) } else { config.prepare_lsl() };
     let wired = open_outputs(&config);
     prepared?;
     // A listener finds the stream again by its source id, if it is given a moment.
-    let mut waiting: Vec<_> = markers.iter().map(|output| device(&config, output, &mut Ports::default())).collect();
+    let mut waiting: Vec<_> = config.markers().map(|output| device(&config, output, &mut Ports::default())).collect();
     let (deadline, mut told) = (clock::now() + 3.0, Vec::new());
     while !waiting.is_empty() && clock::now() < deadline {
         told.extend(waiting.extract_if(.., |marker| marker.open().is_ok()));
@@ -186,7 +188,7 @@ impl Fire {
                 Some(rule) => Shape { duration: rule.duration, train: rule.train },
                 None => return Err(Error::Usage(format!("no rule uses the output {name:?}"))),
             };
-        let is_marker = matches!(output, stimulus::Settings::Lsl { .. });
+        let is_marker = output.is_marker();
         if is_marker {
             config.lsl.outlets = false;
             config.prepare_lsl()?;

@@ -1,7 +1,7 @@
 //! `score` and `trace`, and the flags that choose channels and model.
 
 use crate::config::{Animal, Channels, Config};
-use crate::dsp::{Input, LEVELS, Notch};
+use crate::dsp::Notch;
 use crate::event::{Event, What};
 use crate::formats::labels::write::{self, Format};
 use crate::formats::{FileError, edf::EdfReader, replace_file};
@@ -77,15 +77,18 @@ impl Subject {
                 return Err(Error::Usage(format!("the config has the animals {all}\n  choose one with --animal")));
             }
         };
-        // The config numbers the amplifier's channels, and a file that was recorded of this animal holds only its own.
-        let is_own = |edf: EdfReader| id.as_ref().is_some_and(|id| edf.header.is_of(id));
-        if recording.is_none() && EdfReader::open_quietly(&self.file).is_ok_and(is_own) {
-            (animal.eeg, animal.emg) = (None, None);
-        }
-        self.choice.apply(&mut animal);
-        let model = animal.model.as_deref().map(Model::load).transpose()?;
-        let needed = model.as_ref().map(|model| model.metadata.channels.as_slice());
-        let mut recording = recording.map_or_else(|| Recording::open(&self.file, &animal.wanted(), needed), Ok)?;
+        let model = self.choice.model.as_ref().or(animal.model.as_ref()).map(|path| Model::load(path)).transpose()?;
+        let open = || {
+            let edf = EdfReader::open(&self.file)?;
+            // The config numbers the amplifier's channels, and a file recorded of this animal holds only its own.
+            if id.as_ref().is_some_and(|id| edf.header.is_of(id)) {
+                (animal.eeg, animal.emg) = (None, None);
+            }
+            self.choice.apply(&mut animal);
+            let needed = model.as_ref().map(|model| model.metadata.channels.as_slice());
+            Recording::of_file(&self.file, &edf, &animal.wanted(), needed)
+        };
+        let mut recording = recording.map_or_else(open, Ok)?;
         let model = model.unwrap_or_else(|| Model::built_in(&recording.montage.roles));
         if model.metadata.channels != recording.montage.roles {
             let [given, needed] =
@@ -221,16 +224,13 @@ impl Trace {
     pub fn run(self) -> Result<(), Error> {
         let Scorer { recording, model, settings, .. } = self.subject.only()?;
         let (lanes, mut out) = (recording.montage.roles.len(), BufWriter::new(io::stdout().lock()));
-        let mut stream = model.stream(if self.windowed { Mode::Windowed } else { Mode::Streamed(1) }, LEVELS)?;
-        let mut answer =
-            |input: &Input| stream.run([(&input.wave[..], &input.levels[..])].into_iter()).map(|heads| heads[0]);
-        (0..model.metadata.window_ticks()).try_for_each(|_| answer(&Input::BLANK).map(drop))?;
+        let mut stream = model.stream(if self.windowed { Mode::Windowed } else { Mode::Streamed(1) })?;
         let (mut result, mut ticks, mut spent, mut batch) = (Ok(()), 0.0, 0.0, Vec::new());
         recording.play(&mut recording.preparer(&model.metadata, &settings), |preparer, piece| {
             preparer.filter(piece, |conditioner, tick, learn| batch.push((*tick, conditioner.push(tick, learn))));
             result = batch.drain(..).try_for_each(|(tick, input)| {
                 let began = crate::clock::now();
-                let heads = answer(&input)?;
+                let heads = stream.run(&[input])?[0];
                 (ticks, spent) = (ticks + 1.0, spent + crate::clock::now() - began);
                 if !self.timing {
                     let (filtered, signal, levels, quality) = (&tick.wave[..lanes], &input.wave[..lanes], &input.levels[..], input.quality.name());

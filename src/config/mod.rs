@@ -1,6 +1,7 @@
 //! The config file: strict TOML, with errors that name the line.
 
 mod check;
+mod salvage;
 #[cfg(test)]
 mod tests;
 
@@ -94,20 +95,6 @@ impl Config {
         config.settled().map_err(|flaw| FileError::invalid(path, flaw.explain(path, &text)))
     }
 
-    /// The outputs that can still be understood in a file that does not load, with their sources.
-    pub fn salvage_outputs(path: &Path) -> Self {
-        fn entries<T: serde::de::DeserializeOwned>(file: &toml::Table, key: &str) -> BTreeMap<String, T> {
-            let tables = file.get(key).and_then(toml::Value::as_table).into_iter().flatten();
-            tables.filter_map(|(name, table)| Some((name.clone(), table.clone().try_into().ok()?))).collect()
-        }
-        let file = text::read_toml(path).map(|read| read.0).unwrap_or_default();
-        let mut config = Self { sources: entries(&file, "source"), ..Self::default() };
-        let mut outputs = entries::<stimulus::Settings>(&file, "output");
-        outputs.retain(|_, output| output.fault().is_none() && config.has_amplifier_for(output));
-        config.outputs = outputs;
-        config
-    }
-
     fn has_amplifier_for(&self, output: &stimulus::Settings) -> bool {
         let stimulus::Settings::Pinnacle { source, .. } = output else { return true };
         self.amplifier(source).is_some_and(|amplifier| amplifier.device.pod().is_some())
@@ -130,7 +117,7 @@ impl Config {
             self.animals.values().filter_map(|animal| animal.model.clone()).collect();
         let load = |path: PathBuf| {
             let model = Model::load(&path)?;
-            scorer::Classifier::new(&model, Mode::Streamed(1), false).map(|_| (path, model))
+            model.stream(Mode::Streamed(1)).map(|_| (path, model))
         };
         paths.into_iter().map(load).collect()
     }
@@ -152,10 +139,13 @@ impl Config {
         self.outputs.values().filter_map(pin).collect()
     }
 
+    pub fn markers(&self) -> impl Iterator<Item = &stimulus::Settings> {
+        self.outputs.values().filter(|output| output.is_marker())
+    }
+
     /// Sets LSL up, unless nothing here speaks it.
     pub fn prepare_lsl(&self) -> Result<(), lsl::LslError> {
-        let markers = self.outputs.values().filter(|output| matches!(output, stimulus::Settings::Lsl { .. })).count();
-        let outlets = markers + if self.lsl.outlets { 3 * self.animals.len() } else { 0 };
+        let outlets = self.markers().count() + if self.lsl.outlets { 3 * self.animals.len() } else { 0 };
         let reads = self.sources.values().any(|source| matches!(source, source::Settings::Lsl(_)));
         if reads || outlets > 0 { self.lsl.apply(outlets) } else { Ok(()) }
     }

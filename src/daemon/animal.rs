@@ -268,6 +268,11 @@ impl Animal {
 /// Scores some animals until their sources have ended. `progress` is set after each round.
 pub fn work(mut animals: Vec<Animal>, wake: &Receiver<()>, progress: &clock::Shared) -> Result<(), ModelError> {
     while !animals.is_empty() {
+        // Animals on one source fall due together, and one that may be stimulated now must not wait for the others.
+        animals
+            .iter_mut()
+            .filter(|animal| animal.conductor.triggers.is_poised())
+            .try_for_each(|animal| animal.work().map(drop))?;
         let more = animals.iter_mut().try_fold(false, |more, animal| animal.work().map(|own| more | own))?;
         animals.retain(|animal| !animal.ended);
         progress.set(clock::now());

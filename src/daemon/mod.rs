@@ -201,14 +201,14 @@ impl Daemon {
         let mut time_up = std::pin::pin!(tokio::time::sleep(clock::seconds(seconds)));
         while self.crew.has(job) {
             tokio::select! {
-                            (job, result) = self.crew.ending() => {
-             self.survives(job, result);
+                (job, result) = self.crew.ending() => {
+                    self.survives(job, result);
+                }
+                () = &mut time_up => return tracing::warn!("gave up waiting for a thread: {job:?}"),
+                request = signals.next(), if job == Job::Stdout => if request == Request::Stop {
+                    return;
+                },
             }
-                            () = &mut time_up => return tracing::warn!("gave up waiting for a thread: {job:?}"),
-                            request = signals.next(), if job == Job::Stdout => if request == Request::Stop {
-                                return;
-                            },
-                        }
         }
     }
 

@@ -10,7 +10,7 @@ use crate::sink::record::{self, Recorder, State};
 use crate::sink::{Sinks, outlets, queue, stdout, web};
 use crate::source::{Feed, Tap, serial::Link};
 use crate::stimulus::{Driver, Ports};
-use crate::{clock, error::Error, scorer::Classifier};
+use crate::{clock, error::Error};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -96,7 +96,7 @@ impl Daemon {
     pub(super) fn start(&mut self) -> Result<(), Error> {
         let (config, models) = (self.config.clone(), self.config.models()?);
         // Compiled now, so that the first samples do not wait for it.
-        Classifier::new(&Model::built_in(&[Role::Eeg, Role::Emg]), Mode::Streamed(1), false)?;
+        Model::built_in(&[Role::Eeg, Role::Emg]).stream(Mode::Streamed(1))?;
         let saved = |id: &String| config.record.as_ref().map_or(Ok(None), |record| State::load(&record.dir, id));
         let saved = config.animals.keys().map(saved).collect::<Result<Vec<_>, _>>()?;
         let sinks = self.start_sinks()?;
@@ -136,11 +136,7 @@ impl Daemon {
             (animal.model, animal.saved) = (model, saved);
             teams[index % wakes.len()].push(animal);
         }
-        for (mut team, (_, wake)) in teams.into_iter().zip(wakes) {
-            // Animals on one source fall due together, and those that are stimulated should not wait for the others.
-            team.sort_by_key(|animal| {
-                config.animals[&*animal.voice.id].rules.iter().all(|rule| rule.outputs.is_empty())
-            });
+        for (team, (_, wake)) in teams.into_iter().zip(wakes) {
             let progress = Arc::new(clock::Shared::default());
             self.progress.push(progress.clone());
             self.crew.spawn(Job::Scoring, "scoring", move || Ok(animal::work(team, &wake, &progress)?))?;

@@ -1,16 +1,9 @@
 //! Running calibration without labels: the low and high level of each band, and a watch for changes of gain.
 
-use super::range::Range;
-use crate::signal::MAX_LANES;
+use super::meter::{BANDS, DELTA, EMG, NREM_INDEX, REM_INDEX, Reading, TRACKED};
+use super::{range::Range, typical::Typical};
 use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
-
-/// Tracked quantities, in decibels: the EEG bands (delta first, gamma last), the EMG envelope, and each lane's power.
-pub(super) const BANDS: usize = 6;
-pub(super) const EMG: usize = BANDS;
-pub(super) const LANE: usize = EMG + 1;
-pub(super) const TRACKED: usize = LANE + MAX_LANES;
-pub(super) type Reading = [f32; TRACKED];
 
 pub(super) const BLOCK_SECONDS: f64 = 4.0;
 /// Twelve hours of memory outlast a sleep deprivation and still follow an ageing electrode.
@@ -18,16 +11,25 @@ const KEEP: f32 = 1.0 - BLOCK_SECONDS as f32 / (12.0 * 3600.0);
 /// Blocks that show a small change of gain, and a large one.
 const SLOW_BLOCKS: usize = 30;
 const QUICK_BLOCKS: usize = 6;
+/// What the gain of the EMG moves.
+const WITH_EMG: [usize; 3] = [EMG, REM_INDEX, NREM_INDEX];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Levels {
     pub low: Reading,
     pub high: Reading,
+    /// Typical readings of wake, NREM and REM.
+    pub typical: [Reading; 3],
     /// Seconds of good signal behind these levels.
     pub age: f64,
 }
 
 impl Levels {
+    /// All that is known before the first block is whole.
+    pub fn first(reading: Reading) -> Self {
+        Self { low: reading, high: reading, typical: [reading; 3], age: 0.0 }
+    }
+
     pub fn middle(&self, index: usize) -> f32 {
         0.5 * (self.low[index] + self.high[index])
     }
@@ -42,6 +44,7 @@ impl Levels {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Calibration {
     ranges: [Range; TRACKED],
+    typical: Typical,
     recent: VecDeque<Reading>,
     /// The EMG level at which the animal was last seen to sleep.
     sleep_tone: Option<f32>,
@@ -67,13 +70,16 @@ impl Calibration {
         if let Some(blocks) = changed {
             self.recent.truncate(blocks);
             (0..TRACKED).for_each(|index| self.restart(index));
-            (self.levels.age, self.sleep_tone) = (blocks as f64 * BLOCK_SECONDS, None);
+            (self.levels.age, self.sleep_tone, self.typical) =
+                (blocks as f64 * BLOCK_SECONDS, None, Typical::default());
         } else if self.recent.len() == SLOW_BLOCKS {
             self.follow_emg();
         }
         for (index, range) in self.ranges.iter().enumerate() {
             (self.levels.low[index], self.levels.high[index]) = range.ends();
         }
+        self.typical.add(&reading, &self.levels, KEEP);
+        self.levels.typical = self.typical.means;
         changed
     }
 
@@ -105,19 +111,23 @@ impl Calibration {
     /// The EMG has its own gain, and only sleep shows where its floor is.
     fn follow_emg(&mut self) {
         let [low, tone, high] = quartiles(self.recent.iter().map(|reading| reading[EMG]));
-        let delta = quartiles(self.recent.iter().map(|reading| reading[0]))[1];
+        let delta = quartiles(self.recent.iter().map(|reading| reading[DELTA]))[1];
         if tone < self.levels.low[EMG] - 4.0 {
             // Either the first sleep or less gain: the past is outweighed, but not thrown away.
-            let range = &mut self.ranges[EMG];
-            range.fade((2.0 * SLOW_BLOCKS as f32 / range.mass()).min(1.0));
-            self.recent.iter().for_each(|reading| range.add(reading[EMG], 1.0));
+            for index in WITH_EMG {
+                let range = &mut self.ranges[index];
+                range.fade((2.0 * SLOW_BLOCKS as f32 / range.mass()).min(1.0));
+                self.recent.iter().for_each(|reading| range.add(reading[index], 1.0));
+            }
+            self.typical.doubt();
         }
-        if high - low < 1.5 && delta > self.levels.middle(0) {
+        if high - low < 1.5 && delta > self.levels.middle(DELTA) {
             let usual = self.sleep_tone.unwrap_or(self.levels.high[EMG]);
             let jumped = tone > usual + 8.0 && tone > self.levels.low[EMG] + 10.0;
             if jumped {
                 self.recent.truncate(SLOW_BLOCKS * 2 / 3);
-                self.restart(EMG);
+                WITH_EMG.into_iter().for_each(|index| self.restart(index));
+                self.typical.doubt();
             }
             self.sleep_tone =
                 Some(if jumped || self.sleep_tone.is_none() { tone } else { usual + 0.01 * (tone - usual) });
@@ -129,13 +139,18 @@ impl Calibration {
 mod tests {
     use super::*;
 
-    const WAKE: Reading = [0.0, 0.0, 2.0, 0.0, 0.0, 3.0, 12.0, 0.0, 0.0, 0.0, 0.0];
-    const NREM: Reading = [7.0, 5.0, 3.0, 6.0, 3.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
+    type State = [f32; EMG + 1];
+    const WAKE: State = [0.0, 0.0, 2.0, 0.0, 0.0, 3.0, 12.0];
+    const NREM: State = [7.0, 5.0, 3.0, 6.0, 3.0, 0.0, 0.0];
+    const REM: State = [-1.0, 0.0, 8.0, 1.0, 1.0, 2.0, -3.0];
 
     /// Feeds `minutes` of one state with 2 dB of scatter, and says whether calibration started over.
-    fn feed(calibration: &mut Calibration, state: Reading, minutes: usize) -> bool {
-        let restarts = (0..minutes * 15).filter_map(|n| calibration.add(state.map(|db| db + (n as f32 * 2.4).sin())));
-        restarts.count() > 0
+    fn feed(calibration: &mut Calibration, state: State, minutes: usize) -> bool {
+        let reading = |n: usize| {
+            let scattered = |index| state.get(index).unwrap_or(&0.0) + (n as f32 * 2.4).sin();
+            crate::dsp::meter::with_indices(std::array::from_fn(scattered))
+        };
+        (0..minutes * 15).filter_map(|n| calibration.add(reading(n))).count() > 0
     }
 
     fn baseline() -> Calibration {
@@ -153,6 +168,17 @@ mod tests {
         assert!(!feed(&mut calibration, WAKE, 360));
         for index in 0..=EMG {
             assert!((calibration.levels.middle(index) - before.middle(index)).abs() < 0.5, "{index}");
+        }
+    }
+
+    #[test]
+    fn a_few_bouts_show_what_rem_looks_like() {
+        let mut calibration = baseline();
+        for _ in 0..8 {
+            assert!(!feed(&mut calibration, NREM, 10) && !feed(&mut calibration, REM, 2));
+        }
+        for (typical, state) in calibration.levels.typical.iter().zip([WAKE, NREM, REM]) {
+            assert!(typical.iter().zip(state).all(|(a, b)| (a - b).abs() < 2.5), "{typical:?}");
         }
     }
 

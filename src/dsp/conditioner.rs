@@ -1,21 +1,15 @@
-//! Turns ticks into what a network reads: scaled waveforms, and band powers against their running levels.
+//! Turns ticks into what a network reads: scaled waveforms, or band powers against their running levels.
 
-use super::calibration::{BANDS, BLOCK_SECONDS, Calibration, EMG, LANE, Levels, Reading, TRACKED};
-use super::{Quality, RATE_HZ, TICK, TICK_SECONDS, Tick, decibels, filter::Cascade, ticks};
+use super::calibration::{BLOCK_SECONDS, Calibration, Levels};
+use super::levels::{Describer, LEVELS};
+use super::meter::{LANE, Meter, Powers};
+use super::{Quality, TICK, Tick, ticks};
 use crate::signal::{MAX_LANES, Role};
 use std::collections::VecDeque;
-
-/// Delta, low theta, theta, sigma and beta. Gamma comes with the tick.
-const BANDS_HZ: [(f64, f64); BANDS - 1] = [(1.0, 4.0), (4.0, 6.0), (6.2, 9.0), (10.0, 15.0), (16.0, 24.0)];
-const MEMORY_SECONDS: [f64; 2] = [12.0, 60.0];
-/// For each band and the EMG: now, two memories, the width of its range. Then the spectrum's shape, validity and age.
-pub const LEVELS: usize = 4 * (BANDS + 1) + BANDS + 2;
 
 /// How a lane's waveform is brought to the size its network expects.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Scaling {
-    /// Against the running levels, with outliers compressed; an EMG is its log envelope.
-    Calibrated,
     /// Times a fixed factor, where the units are known.
     Factor(f32),
     /// To this root mean square, where they are not.
@@ -36,16 +30,14 @@ impl Input {
         Self { wave: [[0.0; TICK]; MAX_LANES], levels: [0.0; LEVELS], quality: Quality::Missing, calibrated: false };
 }
 
-#[derive(Clone, Debug)]
 pub struct Conditioner {
+    /// Without any, the network reads levels and no waveform.
     scaling: Vec<Scaling>,
-    emg: Option<usize>,
     warm_up: f64,
-    bands: [Cascade; BANDS - 1],
-    /// Band powers over about the last second.
-    power: Option<[f64; BANDS]>,
-    memory: Option<[Reading; 2]>,
-    block: ([f64; TRACKED], usize),
+    meter: Meter,
+    describer: Describer,
+    /// The mean of the block so far, and its ticks.
+    block: (Powers, usize),
     calibration: Calibration,
     ticks: u64,
     /// Levels from a survey of the whole recording, each with the tick at which it ends.
@@ -54,14 +46,13 @@ pub struct Conditioner {
 
 impl Conditioner {
     pub fn new(roles: &[Role], scaling: Vec<Scaling>, warm_up_seconds: f64) -> Self {
+        let envelope = roles.iter().position(|&role| role == Role::Emg).filter(|_| scaling.is_empty());
         Self {
-            emg: roles.iter().zip(&scaling).position(|lane| lane == (&Role::Emg, &Scaling::Calibrated)),
             scaling,
             warm_up: warm_up_seconds,
-            bands: BANDS_HZ.map(|(low, high)| Cascade::new(RATE_HZ).band_pass(low, high)),
-            power: None,
-            memory: None,
-            block: ([0.0; TRACKED], 0),
+            meter: Meter::new(roles.len(), envelope),
+            describer: Describer::default(),
+            block: Default::default(),
             calibration: Calibration::default(),
             ticks: 0,
             survey: VecDeque::new(),
@@ -81,29 +72,6 @@ impl Conditioner {
         10f32.powf(self.calibration.levels.middle(LANE + lane) / 20.0)
     }
 
-    /// Mean power of each tracked quantity; the EMG's is the mean of its log, which heartbeats barely move.
-    fn measure(&mut self, tick: &Tick, envelope: &[f32; TICK]) -> [f64; TRACKED] {
-        let mut power = [0.0; TRACKED];
-        for x in tick.wave[0] {
-            power
-                .iter_mut()
-                .zip(&mut self.bands)
-                .for_each(|(sum, band)| *sum += band.run(x.into()).powi(2) / TICK as f64);
-        }
-        // A rig that filters gamma away leaves only noise there; a floor tied to beta hides it.
-        power[BANDS - 1] = tick.gamma + 0.002 * power[BANDS - 2];
-        power[EMG] = f64::from(envelope.iter().sum::<f32>()) / TICK as f64;
-        for (sum, wave) in power[LANE..].iter_mut().zip(&tick.wave).take(self.scaling.len()) {
-            *sum = wave.iter().map(|&x| f64::from(x).powi(2)).sum::<f64>() / TICK as f64;
-        }
-        power
-    }
-
-    fn block_reading(&self) -> Reading {
-        let mean = |index: usize| self.block.0[index] / self.block.1.max(1) as f64;
-        std::array::from_fn(|index| if index == EMG { mean(index) as f32 } else { decibels(mean(index)) })
-    }
-
     /// `learn` is false for signal that must stay out of calibration, such as a stimulated span.
     pub fn push(&mut self, tick: &Tick, learn: bool) -> Input {
         self.step(tick, learn).0
@@ -114,76 +82,49 @@ impl Conditioner {
         if self.survey.len() > 1 && self.survey[0].0 < self.ticks {
             self.survey.pop_front();
         }
-        let is_calibrated = |own: &Self| own.calibration.levels.age >= own.warm_up && !own.calibration.is_in_doubt();
         if tick.quality > Quality::Clipped {
-            self.bands.iter_mut().for_each(Cascade::reset);
-            self.power = None;
-            let calibrated = is_calibrated(self) || !self.survey.is_empty();
-            return (Input { quality: tick.quality, calibrated, ..Input::BLANK }, None);
+            self.meter.reset();
+            self.describer.interrupt();
+            return (Input { quality: tick.quality, calibrated: self.is_calibrated(), ..Input::BLANK }, None);
         }
-        let envelope = self.emg.map_or([0.0; TICK], |lane| {
-            let floor = (tick.wave[lane].iter().fold(0.0, |a: f32, &b| a.max(b)) * 0.01).max(1e-30);
-            tick.wave[lane].map(|x| 20.0 * x.max(floor).log10())
-        });
-        let measured = self.measure(tick, &envelope);
-        let power = self.power.get_or_insert_with(|| std::array::from_fn(|band| measured[band]));
-        power.iter_mut().zip(measured).for_each(|(power, new)| *power += 0.35 * (new - *power));
-        let mut now = [0.0; TRACKED];
-        now.iter_mut().zip(*power).for_each(|(db, power)| *db = decibels(power));
-        now[EMG] = measured[EMG] as f32;
-
-        let mut restarted = None;
-        let is_new = self.calibration.levels.age == 0.0;
-        if (learn && tick.quality.is_usable()) || (is_new && self.block.1 == 0) {
-            self.block.0.iter_mut().zip(measured).for_each(|(sum, new)| *sum += new);
-            self.block.1 += 1;
+        let measured = self.meter.measure(tick);
+        let restarted = self.calibrate(&measured.powers, learn && tick.quality.is_usable());
+        let levels = self.survey.front().map_or(&self.calibration.levels, |part| &part.1);
+        let mut input = Input { quality: tick.quality, calibrated: self.is_calibrated(), ..Input::BLANK };
+        if self.scaling.is_empty() {
+            input.levels = self.describer.describe(&measured, levels);
         }
-        if self.block.1 == ticks(BLOCK_SECONDS) {
-            restarted = self.calibration.add(self.block_reading());
-            self.block = ([0.0; TRACKED], 0);
-        } else if is_new {
-            self.calibration.levels = Levels { low: self.block_reading(), high: self.block_reading(), age: 0.0 };
+        for (lane, scaling) in self.scaling.iter().enumerate() {
+            let factor = match *scaling {
+                Scaling::Factor(factor) => factor,
+                Scaling::Rms(rms) => rms * 10f32.powf(-levels.middle(LANE + lane) / 20.0),
+            };
+            input.wave[lane] = tick.wave[lane].map(|x| x * factor).map(|x| if x.is_finite() { x } else { 0.0 });
         }
-        if restarted.is_some() || is_new {
-            self.memory = None;
-        }
-        let levels = self.survey.front().map_or(self.calibration.levels, |part| part.1);
-        let mut input = self.scale(tick, &envelope, &now, &levels);
-        input.calibrated = is_calibrated(self) || !self.survey.is_empty();
         (input, restarted)
     }
 
-    fn scale(&mut self, tick: &Tick, envelope: &[f32; TICK], now: &Reading, levels: &Levels) -> Input {
-        let tens = |db: f32| (db / 10.0).clamp(-3.0, 3.0);
-        let reference = |index| if index == EMG { levels.low[EMG] } else { levels.middle(index) };
-        let overall = (0..BANDS - 1).map(reference).sum::<f32>() / (BANDS - 1) as f32;
-        let mut input = Input { quality: tick.quality, ..Input::BLANK };
-        for (lane, scaling) in self.scaling.iter().enumerate() {
-            let times = |factor: f32| tick.wave[lane].map(|x| x * factor);
-            input.wave[lane] = match *scaling {
-                Scaling::Calibrated if self.emg == Some(lane) => envelope.map(|db| tens(db - reference(EMG))),
-                Scaling::Calibrated => times(10f32.powf(-overall / 20.0)).map(|x| x / (1.0 + x.abs() / 8.0)),
-                Scaling::Factor(factor) => times(factor),
-                Scaling::Rms(rms) => times(rms * 10f32.powf(-levels.middle(LANE + lane) / 20.0)),
-            }
-            .map(|x| if x.is_finite() { x } else { 0.0 });
+    fn is_calibrated(&self) -> bool {
+        !self.survey.is_empty() || (self.calibration.levels.age >= self.warm_up && !self.calibration.is_in_doubt())
+    }
+
+    /// After a change of gain, returns how many blocks the new calibration reaches back.
+    fn calibrate(&mut self, powers: &Powers, learn: bool) -> Option<usize> {
+        let (is_new, (mean, count)) = (self.calibration.levels.age == 0.0, &mut self.block);
+        if learn || (is_new && *count == 0) {
+            *count += 1;
+            mean.approach(powers, 1.0 / *count as f64);
         }
-        let memory = self.memory.get_or_insert_with(|| [std::array::from_fn(|index| levels.middle(index)); 2]);
-        let (rows, rest) = input.levels.split_at_mut(4 * (BANDS + 1));
-        for (index, row) in rows.chunks_exact_mut(4).enumerate().take(BANDS + usize::from(self.emg.is_some())) {
-            let zero = reference(index);
-            row[0] = tens(now[index] - zero);
-            for (slot, seconds) in MEMORY_SECONDS.iter().enumerate() {
-                let past = &mut memory[slot][index];
-                *past += (TICK_SECONDS / seconds) as f32 * (zero + 10.0 * row[0] - *past);
-                row[1 + slot] = tens(*past - zero);
-            }
-            row[3] = tens(levels.high[index] - levels.low[index]);
+        let mut restarted = None;
+        if *count == ticks(BLOCK_SECONDS) {
+            restarted = self.calibration.add(std::mem::take(&mut self.block).0.reading());
+        } else if is_new {
+            self.calibration.levels = Levels::first(mean.reading());
         }
-        (0..BANDS).for_each(|band| rest[band] = tens(reference(band) - overall) / 2.0);
-        rest[BANDS] = 1.0;
-        rest[BANDS + 1] = ((1.0 + levels.age as f32 / 10.0).ln() / 6.0).min(1.0);
-        input
+        if restarted.is_some() || is_new {
+            self.describer.forget();
+        }
+        restarted
     }
 }
 

@@ -1,7 +1,7 @@
 //! Cascades of second-order sections.
 
 use biquad::{Biquad, Coefficients, DirectForm2Transposed, Type};
-use std::f64::consts::{PI, SQRT_2};
+use std::f64::consts::PI;
 
 /// A causal filter at one sample rate. State is `f64`, which 0.5 Hz at 30 kHz needs.
 #[derive(Clone, Debug)]
@@ -17,12 +17,9 @@ impl Cascade {
 
     /// A section at or near the Nyquist frequency has nothing to act on, and is left out.
     pub fn section(mut self, kind: Type<f64>, hz: f64, q: f64) -> Self {
-        // The library's resonator peaks at `q`; two staggered ones at this gain meet at 1.
-        let gain = if kind == Type::BandPass { SQRT_2 / q } else { 1.0 };
         let fraction = 2.0 * hz / self.rate;
         let coefficients = Coefficients::from_normalized_params(kind, fraction, q).ok().filter(|_| fraction < 0.98);
-        let scaled = coefficients.map(|c| Coefficients { b0: c.b0 * gain, b2: c.b2 * gain, ..c });
-        self.sections.extend(scaled.map(DirectForm2Transposed::new));
+        self.sections.extend(coefficients.map(DirectForm2Transposed::new));
         self
     }
 
@@ -39,13 +36,6 @@ impl Cascade {
     /// A Butterworth high-pass of even order.
     pub fn high_pass(self, order: u32, hz: f64) -> Self {
         self.butterworth(Type::HighPass, order, hz)
-    }
-
-    /// Two staggered resonators: flat between the edges and steeper than one.
-    pub fn band_pass(self, low: f64, high: f64) -> Self {
-        let (centre, stagger) = ((low * high).sqrt(), (high / low).powf(SQRT_2 / 4.0));
-        let q = SQRT_2 * centre / (high - low);
-        self.section(Type::BandPass, centre / stagger, q).section(Type::BandPass, centre * stagger, q)
     }
 
     pub fn notch(self, hz: f64) -> Self {

@@ -4,13 +4,17 @@ mod calibration;
 mod conditioner;
 pub mod filter;
 mod frontend;
+mod levels;
+mod meter;
 mod quality;
 mod range;
 pub mod spectrum;
+mod typical;
 
 pub use calibration::Calibration;
-pub use conditioner::{Conditioner, Input, LEVELS, Scaling, Survey};
+pub use conditioner::{Conditioner, Input, Scaling, Survey};
 pub use frontend::{EmgPath, Frontend, Notch, Tick};
+pub use levels::LEVELS;
 pub use quality::Quality;
 
 /// The rate at which networks see the signal.

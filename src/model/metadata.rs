@@ -14,9 +14,9 @@ const MAX_WINDOW_SECONDS: f64 = 300.0;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Preprocessing {
-    /// Waveforms against their running levels in `signal`, and band powers in `levels`.
+    /// Band powers against their running levels, in `levels`.
     Calibrated,
-    /// Filtered waveforms only.
+    /// Filtered waveforms, in `signal`.
     Waveform {
         /// The unit the network learnt in. Without one, or if the source has none, each channel is scaled to `rms`.
         unit: Option<String>,
@@ -35,6 +35,9 @@ pub struct Metadata {
     pub epoch_seconds: f64,
     /// The `epoch` output describes the middle one of these.
     pub window_epochs: usize,
+    /// How much the network reads before its window.
+    #[serde(default)]
+    pub past_seconds: u32,
     pub classes: Vec<Stage>,
     #[serde(default)]
     pub provenance: BTreeMap<String, String>,
@@ -47,6 +50,11 @@ impl Metadata {
 
     pub fn window_ticks(&self) -> usize {
         self.epoch_ticks() * self.window_epochs
+    }
+
+    /// Ticks that one answer depends on.
+    pub fn reach_ticks(&self) -> usize {
+        self.window_ticks() + 4 * self.past_seconds as usize
     }
 
     /// Ticks of the window on either side of its middle epoch.
@@ -74,10 +82,10 @@ impl Metadata {
         need(self.rate == 64.0, "the rate must be 64 Hz")?;
         let whole_ticks = self.epoch_seconds >= 1.0 && (self.epoch_seconds * 4.0).fract() == 0.0;
         need(whole_ticks, "the epoch must be at least 1 s and a multiple of 0.25 s")?;
-        let seconds = self.epoch_seconds * self.window_epochs as f64;
+        let seconds = self.epoch_seconds * self.window_epochs as f64 + f64::from(self.past_seconds);
         need(
             self.window_epochs % 2 == 1 && seconds <= MAX_WINDOW_SECONDS,
-            "the window must be an odd number of epochs, 300 s at most",
+            "the window must be an odd number of epochs, and with its past 300 s at most",
         )?;
         let distinct = Stage::CLASSES.iter().filter(|class| self.classes.contains(class)).count();
         need(

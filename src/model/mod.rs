@@ -42,7 +42,8 @@ pub struct Model {
     pub sha256: String,
     pub metadata: Metadata,
     pub(crate) proto: ModelProto,
-    plans: Mutex<HashMap<Mode, Arc<stream::Plan>>>,
+    /// Runs that are copied for each animal.
+    blank: Mutex<HashMap<Mode, Stream>>,
 }
 
 impl Model {
@@ -70,24 +71,20 @@ impl Model {
         let json = &entry.ok_or_else(|| invalid(format!("it has no somnod metadata\n  {hint}")))?.value;
         let metadata = Metadata::parse(json).map_err(invalid)?;
         let sha256 = Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect();
-        Ok(Arc::new(Self { name: name.into(), sha256, metadata, proto, plans: Mutex::default() }))
+        Ok(Arc::new(Self { name: name.into(), sha256, metadata, proto, blank: Mutex::default() }))
     }
 
     /// A fresh run of the network. Animals share the compiled weights.
-    pub fn stream(&self, mode: Mode, levels: usize) -> Result<Stream, ModelError> {
+    pub fn stream(&self, mode: Mode) -> Result<Stream, ModelError> {
         let invalid = |cause: String| ModelError::Invalid { name: self.name.clone(), cause };
-        let mut plans = crate::lock(&self.plans);
-        let plan = match plans.get(&mode) {
-            Some(plan) => plan.clone(),
-            None => {
-                // tract panics on some malformed graphs, and a model file is outside input.
-                let compile = std::panic::AssertUnwindSafe(|| stream::Plan::compile(self, mode, levels));
-                let compiled =
-                    std::panic::catch_unwind(compile).map_err(|_| invalid("its graph is malformed".into()))?;
-                let plan = Arc::new(compiled.map_err(|error| invalid(format!("{error:#}")))?);
-                plans.entry(mode).or_insert(plan).clone()
-            }
-        };
-        Stream::new(plan).map_err(ModelError::Run)
+        let mut blank = crate::lock(&self.blank);
+        if let Some(stream) = blank.get(&mode) {
+            return Ok(stream.clone());
+        }
+        // tract panics on some malformed graphs, and a model file is outside input.
+        let compiled = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| Stream::compile(self, mode)))
+            .map_err(|_| invalid("its graph is malformed".into()))?
+            .map_err(|error| invalid(format!("{error:#}")))?;
+        Ok(blank.entry(mode).or_insert(compiled).clone())
     }
 }

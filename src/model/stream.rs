@@ -1,6 +1,7 @@
 //! One animal's run of a network: streamed through tract-pulse where the graph allows, else a window at a time.
 
 use super::{Metadata, Mode, Model, ModelError, Preprocessing};
+use crate::dsp::{Input, LEVELS, TICK};
 use crate::stage::{Probabilities, Stage};
 use tract_onnx::{
     pb,
@@ -8,8 +9,6 @@ use tract_onnx::{
     tract_hir::internal::{bail, ensure},
 };
 use tract_pulse::model::{PulsedModel, PulsedModelExt};
-
-const TICK: usize = 16;
 
 /// What the network says when its window ends with a given tick.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -20,16 +19,19 @@ pub struct Heads {
     pub epoch: Probabilities,
 }
 
-pub(super) struct Plan {
-    runnable: Arc<TypedRunnableModel>,
+struct Plan {
     metadata: Metadata,
-    levels: usize,
     /// Ticks taken in one call.
     block: usize,
     /// For a windowed network, the ticks between runs.
     every: Option<usize>,
     /// Places of the `epoch`, `live` and `artifact` outputs.
     outputs: (usize, Option<usize>, Option<usize>),
+}
+
+/// The rows of a network's input, and the numbers that a tick adds to each.
+fn layout(metadata: &Metadata) -> (usize, usize) {
+    if metadata.preprocessing == Preprocessing::Calibrated { (LEVELS, 1) } else { (metadata.channels.len(), TICK) }
 }
 
 fn has_free_length(input: &pb::ValueInfoProto) -> bool {
@@ -41,25 +43,17 @@ fn has_free_length(input: &pb::ValueInfoProto) -> bool {
 }
 
 impl Plan {
-    pub fn compile(model: &Model, mode: Mode, levels: usize) -> TractResult<Self> {
-        let (metadata, window) = (model.metadata.clone(), model.metadata.window_ticks());
-        let levels = if metadata.preprocessing == Preprocessing::Calibrated { levels } else { 0 };
+    fn compile(model: &Model, mode: Mode) -> TractResult<(Self, TypedModel)> {
+        let (metadata, reach) = (model.metadata.clone(), model.metadata.reach_ticks());
         let Some(graph) = &model.proto.graph else { bail!("it holds no graph") };
         ensure!(graph.initializer.iter().all(|t| t.external_data.is_empty()), "its weights lie in another file");
         let place = |name: &str| graph.output.iter().position(|output| output.name == name);
         let outputs = (place("epoch").unwrap_or(0), place("live"), place("artifact"));
         let parsed = tract_onnx::onnx().with_ignore_output_shapes(true).model_for_proto_model(&model.proto)?;
-        let inputs = 1 + usize::from(levels > 0);
-        ensure!(parsed.inputs.len() == inputs, "its preprocessing gives {inputs} inputs, not {}", parsed.inputs.len());
+        ensure!(parsed.inputs.len() == 1, "it must have one input, not {}", parsed.inputs.len());
         let typed = |ticks: TDim| {
-            let mut net = parsed.clone();
-            net.set_input_fact(
-                0,
-                f32::fact([1.to_dim(), metadata.channels.len().to_dim(), ticks.clone() * TICK]).into(),
-            )?;
-            if levels > 0 {
-                net.set_input_fact(1, f32::fact([1.to_dim(), levels.to_dim(), ticks]).into())?;
-            }
+            let (mut net, (rows, width)) = (parsed.clone(), layout(&metadata));
+            net.set_input_fact(0, f32::fact([1.to_dim(), rows.to_dim(), ticks * width]).into())?;
             net.into_typed()?.into_decluttered()
         };
         let pulsed = |block: usize| -> TractResult<TypedModel> {
@@ -67,7 +61,10 @@ impl Plan {
             let net = PulsedModel::new(&typed(symbol.to_dim())?, symbol, &block.to_dim())?;
             for &output in net.output_outlets()? {
                 let delay = net.outlet_fact(output)?.stream.as_ref().map(|stream| stream.delay);
-                ensure!(delay == Some(window - 1), "an output trails by {delay:?} ticks, not by the window");
+                ensure!(
+                    delay == Some(reach - 1),
+                    "an output trails by {delay:?} ticks, not by the window and its past"
+                );
             }
             net.into_typed()
         };
@@ -80,7 +77,7 @@ impl Plan {
         };
         let (net, block, every) = match streamed {
             Some(streamed) => streamed,
-            None => (typed(window.to_dim())?, 1, Some(if mode == Mode::Windowed { 1 } else { metadata.epoch_ticks() })),
+            None => (typed(reach.to_dim())?, 1, Some(if mode == Mode::Windowed { 1 } else { metadata.epoch_ticks() })),
         };
         let classes = metadata.classes.len();
         for (place, rows) in [(Some(outputs.0), classes), (outputs.1, classes), (outputs.2, 1)] {
@@ -90,24 +87,34 @@ impl Plan {
             let fits = fact.datum_type == f32::datum_type() && fact.shape.volume() == (rows * block).to_dim();
             ensure!(fits, "output {place} is {fact:?}, where {rows} probabilities are needed");
         }
-        Ok(Self { runnable: net.into_optimized()?.into_runnable()?, metadata, levels, block, every, outputs })
+        Ok((Self { metadata, block, every, outputs }, net))
     }
 }
 
+#[derive(Clone)]
 pub struct Stream {
     plan: Arc<Plan>,
     state: TypedSimpleState,
-    /// Rows of `signal` and of `levels`, each as long as a block or a window.
-    rows: [Vec<f32>; 2],
+    /// The input's rows, each as long as a block or as the network's reach.
+    rows: Vec<f32>,
     ticks: usize,
     heads: Vec<Heads>,
 }
 
 impl Stream {
-    pub(super) fn new(plan: Arc<Plan>) -> TractResult<Self> {
-        let length = plan.every.map_or(plan.block, |_| plan.metadata.window_ticks());
-        let rows = [plan.metadata.channels.len() * TICK, plan.levels].map(|width| vec![0.0; width * length]);
-        Ok(Self { state: plan.runnable.spawn()?, rows, ticks: 0, heads: vec![Heads::default(); plan.block], plan })
+    /// A run that has seen nothing but blank signal.
+    pub(super) fn compile(model: &Model, mode: Mode) -> TractResult<Self> {
+        let (plan, net) = Plan::compile(model, mode)?;
+        let (reach, (rows, width)) = (plan.metadata.reach_ticks(), layout(&plan.metadata));
+        let length = plan.every.map_or(plan.block, |_| reach);
+        let mut stream = Self {
+            state: net.into_optimized()?.into_runnable()?.spawn()?,
+            rows: vec![0.0; rows * width * length],
+            ticks: 0,
+            heads: vec![Heads::default(); plan.block],
+            plan: Arc::new(plan),
+        };
+        (0..reach.div_ceil(length)).try_for_each(|_| stream.evaluate()).map(|()| stream)
     }
 
     /// Ticks that [`Stream::run`] takes.
@@ -119,40 +126,34 @@ impl Stream {
         self.plan.every.is_none()
     }
 
-    /// Takes a block of ticks, each as its lanes and its levels, and answers for each.
-    pub fn run<'a>(
-        &mut self,
-        ticks: impl Iterator<Item = (&'a [[f32; TICK]], &'a [f32])>,
-    ) -> Result<&[Heads], ModelError> {
-        let [signal, levels] = &mut self.rows;
-        let length = signal.len() / TICK / self.plan.metadata.channels.len();
-        let first = length - self.plan.block;
+    /// Takes a block of ticks, and answers for each.
+    pub fn run(&mut self, inputs: &[Input]) -> Result<&[Heads], ModelError> {
+        let (rows, width) = layout(&self.plan.metadata);
+        let length = self.rows.len() / rows;
+        let first = length - self.plan.block * width;
         if first > 0 {
-            signal.copy_within(TICK.., 0);
-            levels.rotate_left(self.plan.levels.min(1));
+            self.rows.copy_within(width.., 0);
         }
-        for ((lanes, values), at) in ticks.zip(first..length) {
-            signal
-                .chunks_exact_mut(length * TICK)
-                .zip(lanes)
-                .for_each(|(row, lane)| row[at * TICK..][..TICK].copy_from_slice(lane));
-            levels.chunks_exact_mut(length).zip(values).for_each(|(row, &value)| row[at] = value);
+        for (input, at) in inputs.iter().zip((first..length).step_by(width)) {
+            let rows = self.rows.chunks_exact_mut(length);
+            match self.plan.metadata.preprocessing {
+                Preprocessing::Calibrated => rows.zip(input.levels).for_each(|(row, value)| row[at] = value),
+                Preprocessing::Waveform { .. } => {
+                    rows.zip(&input.wave).for_each(|(row, lane)| row[at..][..TICK].copy_from_slice(lane))
+                }
+            }
         }
         self.ticks += self.plan.block;
         if self.plan.every.is_none_or(|every| self.ticks.is_multiple_of(every)) {
-            self.evaluate(length).map_err(ModelError::Run)?;
+            self.evaluate().map_err(ModelError::Run)?;
         }
         Ok(&self.heads)
     }
 
-    fn evaluate(&mut self, length: usize) -> TractResult<()> {
-        let plan = &self.plan;
-        let mut inputs =
-            tvec![Tensor::from_shape(&[1, plan.metadata.channels.len(), length * TICK], &self.rows[0])?.into()];
-        if plan.levels > 0 {
-            inputs.push(Tensor::from_shape(&[1, plan.levels, length], &self.rows[1])?.into());
-        }
-        let outputs = self.state.run(inputs)?;
+    fn evaluate(&mut self) -> TractResult<()> {
+        let (plan, rows) = (&self.plan, layout(&self.plan.metadata).0);
+        let outputs =
+            self.state.run(tvec![Tensor::from_shape(&[1, rows, self.rows.len() / rows], &self.rows)?.into()])?;
         let values = |place: usize| outputs[place].try_as_plain_ram()?.as_slice::<f32>();
         let (epoch, live, artifact) = plan.outputs;
         let (epoch, live, artifact) =

@@ -39,8 +39,12 @@ enum Signal {
 type Player<'a> = &'a mut dyn FnMut(Piece, f64) -> bool;
 
 impl Recording {
+    #[cfg(feature = "train")]
     pub fn open(path: &Path, wanted: &Wanted, needed: Option<&[Role]>) -> Result<Self, FileError> {
-        let edf = EdfReader::open(path)?;
+        Self::of_file(path, &EdfReader::open(path)?, wanted, needed)
+    }
+
+    pub fn of_file(path: &Path, edf: &EdfReader, wanted: &Wanted, needed: Option<&[Role]>) -> Result<Self, FileError> {
         let channels = edf.header.channels();
         if channels.is_empty() || edf.records == 0 {
             return Err(FileError::invalid(path, "it holds no signal"));

@@ -36,8 +36,8 @@ impl Animal {
 
     /// Pieces with bad or stimulated signal are left out.
     fn add_spectra(&mut self, recording: &Recording, offset: f64) -> Result<(), FileError> {
-        let (periodogram, mut piece, mut is_clean, mut time) =
-            (Periodogram::new(PIECE_TICKS * TICK), Vec::new(), true, offset);
+        let (mut periodogram, mut piece, mut is_clean, mut time) =
+            (Periodogram::hann(PIECE_TICKS * TICK), Vec::new(), true, offset);
         self.unit = recording.montage.channels[0].unit.clone();
         let mut preparer = recording.preparer(&Model::built_in(&[]).metadata, &scorer::Settings::default());
         recording.play(&mut preparer, |preparer, signal| {
@@ -53,7 +53,7 @@ impl Animal {
                 );
                 if std::mem::replace(&mut is_clean, true) && stage.is_known() {
                     let (count, sums) = self.spectra.entry(stage.merged()).or_insert((0.0, vec![0.0; BINS]));
-                    sums.iter_mut().zip(density).for_each(|(sum, power)| *sum += f64::from(power));
+                    sums.iter_mut().zip(density).for_each(|(sum, power)| *sum += power);
                     *count += 1.0;
                 }
             });

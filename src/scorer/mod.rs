@@ -6,7 +6,7 @@ mod tests;
 
 pub use smoother::smooth_both_ways;
 
-use crate::dsp::{Conditioner, EmgPath, Frontend, Input, LEVELS, Notch, Quality, Scaling, TICK_SECONDS, Tick};
+use crate::dsp::{Conditioner, EmgPath, Frontend, Input, Notch, Quality, Scaling, TICK_SECONDS, Tick};
 use crate::model::{Heads, Metadata, Mode, Model, ModelError, Preprocessing, Stream};
 use crate::signal::{Frame, Montage, microvolts_per};
 use crate::stage::{Probabilities, Span, Stage};
@@ -67,7 +67,7 @@ pub enum Scored {
 /// The signal path that a model asks for. Training builds it here too, so that a network learns what it will be fed.
 pub fn signal_path(metadata: &Metadata, montage: &Montage, settings: &Settings) -> (Frontend, Conditioner) {
     let (emg, scaling) = match &metadata.preprocessing {
-        Preprocessing::Calibrated => (EmgPath::Envelope, vec![Scaling::Calibrated; montage.roles.len()]),
+        Preprocessing::Calibrated => (EmgPath::Envelope, Vec::new()),
         Preprocessing::Waveform { unit, rms, emg_low_pass } => {
             let scaling = montage.channels.iter().zip(rms).map(|(channel, &rms)| {
                 match (microvolts_per(&channel.unit), unit.as_deref().and_then(microvolts_per)) {
@@ -104,8 +104,6 @@ impl Stimulated {
 struct Reader {
     metadata: Metadata,
     smoother: Option<Smoother>,
-    /// Answers still to come for the blank window with which the stream is primed.
-    priming: usize,
     ticks: usize,
     /// How many ticks were real, once the signal has ended.
     end: Option<usize>,
@@ -115,10 +113,6 @@ struct Reader {
 
 impl Reader {
     fn read(&mut self, input: &Input, heads: &Heads, emit: &mut impl FnMut(Scored)) {
-        if self.priming > 0 {
-            self.priming -= 1;
-            return;
-        }
         self.ticks += 1;
         let end = self.end.unwrap_or(usize::MAX);
         if self.ticks <= end {
@@ -157,19 +151,16 @@ impl Reader {
 pub struct Classifier {
     stream: Stream,
     waiting: Vec<Input>,
-    /// Ticks without signal in a row. After a whole window of them the network has nothing new to compute.
+    /// Ticks without signal in a row. Once they fill its reach, the network has nothing new to compute.
     blank: usize,
     reader: Reader,
 }
 
 impl Classifier {
     pub fn new(model: &Model, mode: Mode, smoothing: bool) -> Result<Self, ModelError> {
-        let (metadata, window) = (model.metadata.clone(), model.metadata.window_ticks());
-        let smoother = smoothing.then(Smoother::forward);
-        let reader = Reader { metadata, smoother, priming: window, ticks: 0, end: None, recent: VecDeque::new() };
-        let mut classifier = Self { stream: model.stream(mode, LEVELS)?, waiting: Vec::new(), blank: 0, reader };
-        (0..window).try_for_each(|_| classifier.push(Input::BLANK, &mut |_| {}))?;
-        Ok(classifier)
+        let (metadata, smoother) = (model.metadata.clone(), smoothing.then(Smoother::forward));
+        let reader = Reader { metadata, smoother, ticks: 0, end: None, recent: VecDeque::new() };
+        Ok(Self { stream: model.stream(mode)?, waiting: Vec::new(), blank: 0, reader })
     }
 
     pub fn push(&mut self, input: Input, emit: &mut impl FnMut(Scored)) -> Result<(), ModelError> {
@@ -178,11 +169,10 @@ impl Classifier {
         if self.waiting.len() < self.stream.block() {
             return Ok(());
         }
-        if self.stream.is_streamed() && self.blank > self.waiting.len() + self.reader.metadata.window_ticks() {
+        if self.stream.is_streamed() && self.blank > self.waiting.len() + self.reader.metadata.reach_ticks() {
             self.waiting.iter().for_each(|input| self.reader.read(input, &Heads::default(), emit));
         } else {
-            let answers = self.stream.run(self.waiting.iter().map(|input| (&input.wave[..], &input.levels[..])));
-            let answers = answers.inspect_err(|_| self.waiting.clear())?;
+            let answers = self.stream.run(&self.waiting).inspect_err(|_| self.waiting.clear())?;
             self.waiting.iter().zip(answers).for_each(|(input, heads)| self.reader.read(input, heads, emit));
         }
         self.waiting.clear();
@@ -191,7 +181,7 @@ impl Classifier {
 
     /// Scores the last epochs, which have no signal after them.
     pub fn finish(&mut self, emit: &mut impl FnMut(Scored)) -> Result<(), ModelError> {
-        let end = *self.reader.end.get_or_insert(self.reader.ticks + self.waiting.len() - self.reader.priming);
+        let end = *self.reader.end.get_or_insert(self.reader.ticks + self.waiting.len());
         while self.reader.ticks - self.reader.recent.len() < end {
             self.push(Input::BLANK, emit)?;
         }

@@ -82,7 +82,7 @@ fn streamed_blocks_and_whole_windows_agree() {
         };
         Vec::from_iter(score(256.0, mode, [Piece::Frames(&frames)], true).into_iter().flat_map(p))
     };
-    assert!(Model::built_in(&BOTH).stream(Mode::Streamed(1), LEVELS).unwrap().is_streamed());
+    assert!(Model::built_in(&BOTH).stream(Mode::Streamed(1)).unwrap().is_streamed());
     let whole = values(Mode::Windowed);
     for streamed in [values(Mode::Streamed(1)), values(Mode::Streamed(256))] {
         assert_eq!(streamed.len(), whole.len());
@@ -115,7 +115,8 @@ fn a_start_on_wake_alone_is_scored_as_wake() {
         epochs(&score(128.0, Mode::Streamed(256), [Piece::Frames(&signal(seed, 128.0, 1800.0, awake))], true))
     }));
     let count = |stage| all.iter().filter(|epoch| epoch.calibrated && epoch.stage.merged() == stage).count();
-    assert!(count(Stage::Rem) < 10 && count(Stage::Nrem) * 20 < count(Stage::Wake), "{:?}", Stage::MAIN.map(count));
+    let [wake, nrem, rem] = Stage::MAIN.map(count);
+    assert!(rem * 100 < wake && nrem * 50 < wake, "{wake}, {nrem}, {rem}");
 }
 
 #[test]

@@ -35,8 +35,10 @@ pub(super) struct Moment {
     pub time: f64,
     pub bout: Span,
     pub mix: [f64; 4],
-    /// From 0 in quiet wake to 1 when running about.
+    /// From 0 in quiet wake to 1 in vigorous movement.
     pub activity: f64,
+    /// The part of that which is running and sniffing about. Grooming and eating bring little theta.
+    pub exploring: f64,
 }
 
 /// What sets one animal and electrode apart.
@@ -48,6 +50,9 @@ struct Traits {
     theta_db: [f64; 4],
     theta_hz: [f64; 4],
     theta_scatter_hz: f64,
+    /// How much running theta scatters, against that of REM.
+    running_scatter: f64,
+    theta_flutter_db: f64,
     theta_harmonic: f64,
     nrem_theta_share: f64,
     quiet_db: f64,
@@ -59,6 +64,10 @@ struct Traits {
     onset_seconds: f64,
     lightenings_per_second: f64,
     active_gamma_db: f64,
+    /// What exploring takes from delta.
+    exploring_db: f64,
+    /// How much of waking theta is left when the animal sits still, and how much slower it is.
+    still_theta: (f64, f64),
 }
 
 impl Traits {
@@ -85,29 +94,33 @@ impl Traits {
             base,
             stages,
             theta_db: [
-                rem_theta - r.uniform(-3.5, 7.0),
+                rem_theta - r.uniform(-4.0, 4.0),
                 r.uniform(-5.0, 3.0),
                 rem_theta - r.uniform(1.0, 6.0),
                 rem_theta,
             ],
             theta_hz: [
-                rem_hz + r.uniform(-0.3, 1.8),
+                rem_hz + r.uniform(-0.3, 1.5),
                 rem_hz - r.uniform(0.0, 1.2),
                 rem_hz + r.uniform(-0.4, 0.5),
                 rem_hz,
             ],
-            theta_scatter_hz: r.uniform(0.3, 1.1),
+            theta_scatter_hz: r.log_uniform(0.25, 1.1),
+            running_scatter: r.uniform(0.5, 1.5),
+            theta_flutter_db: r.uniform(1.5, 3.0),
             theta_harmonic: r.uniform(-0.25, 0.25),
             nrem_theta_share: r.sometimes(0.6, 0.0, 0.5),
             quiet_db: r.uniform(0.0, 4.5),
             drowsy_db: r.uniform(0.0, 0.45) * delta,
-            unrest: r.uniform(0.6, 1.4),
+            unrest: r.uniform(0.4, 1.4),
             spindle_hz: r.uniform(9.5, 13.5),
             spindle_db: r.uniform(-2.0, 9.0) - 2.0 * parietal,
             slow_wave_db: r.uniform(-2.0, 6.0),
             onset_seconds: r.uniform(5.0, 30.0),
             lightenings_per_second: r.log_uniform(1.0 / 200.0, 1.0 / 30.0),
             active_gamma_db: r.uniform(1.5, 6.0),
+            exploring_db: r.uniform(0.0, 3.5),
+            still_theta: (r.uniform(0.1, 0.45), r.uniform(1.2, 5.0)),
         }
     }
 }
@@ -210,8 +223,9 @@ impl Brain {
         }
         let depth = depth * (1.0 - self.lightening.0);
         let drowsy = if moment.bout.stage == Stage::Wake { (-left / 15.0).exp() } else { 1.0 };
+        let awake = t.drowsy_db * drowsy * (1.0 - moment.activity) - t.exploring_db * moment.exploring;
         let varying = blend(
-            delta + nrem * 5.0 * (self.pressure - 0.5) + wake * t.drowsy_db * drowsy * (1.0 - moment.activity),
+            delta + nrem * 5.0 * (self.pressure - 0.5) + wake * awake,
             0.7 * theta + 0.3 * sigma,
             sigma + nrem * 1.3 * self.infraslow.sin(),
             0.4 * gamma + wake * t.active_gamma_db * (moment.activity - 0.35),
@@ -244,15 +258,20 @@ impl Brain {
         let [wake, nrem, pre_rem, rem] = moment.mix;
         let [quick_hz, slow_hz, quick_size, slow_size, presence] = self.rhythm.each_mut().map(|wander| wander.step(r));
         let in_nrem = ((presence + 3.0 * t.nrem_theta_share - 1.8) * 2.0).clamp(0.0, 1.0);
-        let shares =
-            [wake * (0.25 + 0.75 * moment.activity), nrem * in_nrem, pre_rem * (0.7 + 0.4 * presence).max(0.0), rem];
+        let shares = [
+            wake * (t.still_theta.0 + (1.0 - t.still_theta.0) * moment.exploring),
+            nrem * in_nrem,
+            pre_rem * (0.7 + 0.4 * presence).max(0.0),
+            rem,
+        ];
         let over_background: f64 = shares.iter().zip(t.theta_db).map(|(share, db)| share * gain(db)).sum();
         let level = t.base[4] + moment.mix.iter().zip(&t.stages).map(|(share, curve)| share * curve[4]).sum::<f64>();
-        self.theta_size.1 = 1.7 * gain(level + 2.6 * quick_size + 1.5 * slow_size) * over_background;
+        self.theta_size.1 = 1.7 * gain(level + t.theta_flutter_db * quick_size + 1.5 * slow_size) * over_background;
         let centre: f64 = moment.mix.iter().zip(t.theta_hz).map(|(share, hz)| share * hz).sum();
         // Phasic REM and running both speed theta up; in quiet wake it is slow and ragged.
-        let phasic = rem * (slow_size - 1.0).max(0.0) + wake * 1.6 * (moment.activity - 0.75);
-        self.theta_hz = centre + phasic + 0.3 * slow_hz + t.theta_scatter_hz * (1.8 - 0.8 * rem) * quick_hz;
+        let phasic = rem * (slow_size - 1.0).max(0.0) + wake * t.still_theta.1 * (moment.activity - 0.75).min(0.1);
+        let ragged = 1.8 - 0.8 * rem - wake * (1.3 * moment.exploring).min(1.0) * (1.8 - t.running_scatter);
+        self.theta_hz = centre + phasic + 0.3 * slow_hz + t.theta_scatter_hz * ragged * quick_hz;
 
         let deep = nrem * (1.0 - self.lightening.0).max(0.0);
         if self.spindle.is_due(time, deep * 0.08 * (1.0 + 0.8 * self.infraslow.sin()) + pre_rem * 0.45, r) {

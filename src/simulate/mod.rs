@@ -32,8 +32,8 @@ pub struct Mouse {
     brain: Brain,
     muscle: muscle::Muscle,
     rig: rig::Rig,
-    /// Whether it feels like moving: from minute to minute, and from second to second.
-    urge: [Wander; 2],
+    /// Whether it feels like moving: from minute to minute and from second to second. Then whether that is to explore.
+    urge: [Wander; 3],
     liveliness: f64,
     stage: Stage,
 }
@@ -49,8 +49,8 @@ impl Mouse {
             brain: Brain::new(Random::new(seed, 2), rate),
             muscle: muscle::Muscle::new(Random::new(seed, 3), rate),
             rig: rig::Rig::new(Random::new(seed, 4), rate),
-            urge: [60.0, 4.0].map(|seconds| Wander::new(seconds, STEP_SECONDS, &mut random)),
-            liveliness: random.uniform(0.3, 0.95),
+            urge: [60.0, 4.0, 45.0].map(|seconds| Wander::new(seconds, STEP_SECONDS, &mut random)),
+            liveliness: random.uniform(0.3, 1.05),
             stage: Stage::Unscored,
             random,
         }
@@ -64,7 +64,9 @@ impl Mouse {
 
     fn moment(&mut self, time: f64) -> Moment {
         let (bout, mix) = self.bouts.at(time);
-        let urge = (self.liveliness + 0.3 * (self.urge[0].value + self.urge[1].value)).clamp(0.0, 1.0);
+        let [slow, quick, curious] = self.urge.map(|wander| wander.value);
+        // At its keenest it runs without a pause, as in a wheel.
+        let urge = (self.liveliness + 0.3 * (slow + quick) + 2.0 * (curious - 0.8).max(0.0)).clamp(0.0, 1.0);
         // Waking begins with a movement, and the animal settles before it sleeps.
         let activity = match bout.stage {
             Stage::Wake => {
@@ -74,7 +76,7 @@ impl Mouse {
             _ if time - bout.start < bout.end() - time => 0.0,
             _ => 0.5,
         };
-        Moment { time, bout, mix, activity }
+        Moment { time, bout, mix, activity, exploring: activity * (0.7 + 0.5 * curious).clamp(0.0, 1.0) }
     }
 
     /// The next sample of EEG and EMG, in microvolts.

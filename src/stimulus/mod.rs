@@ -74,6 +74,11 @@ pub trait Device: Send {
 pub type Amplifier<'a> = (&'a device::Settings, Option<Arc<Link>>);
 
 impl Settings {
+    /// Whether this is an LSL stream, and not something on a port.
+    pub fn is_marker(&self) -> bool {
+        matches!(self, Self::Lsl { .. })
+    }
+
     pub fn fault(&self) -> Option<crate::Fault> {
         match self {
             Self::Lsl { name, on, off } => crate::first_fault([

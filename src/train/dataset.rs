@@ -1,11 +1,10 @@
 //! Preprocessed signal in a scratch file, and batches drawn from it. Only the labels stay in memory.
 
 use super::recipe::{Augment, Kind, Network};
-use crate::dsp::{Input, LEVELS, Quality, TICK, TICK_SECONDS};
+use crate::dsp::{Input, Quality, TICK, TICK_SECONDS};
 use crate::model::{Metadata, Preprocessing};
 use crate::{
     random::Random,
-    signal::Role,
     stage::{Hypnogram, Stage},
 };
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -41,15 +40,17 @@ pub struct Prepared {
 
 impl Prepared {
     pub fn push(&mut self, input: &Input, metadata: &Metadata) {
-        let values =
-            input.wave[..metadata.channels.len()].as_flattened().iter().chain(&input.levels[..level_count(metadata)]);
-        self.bytes.extend(values.flat_map(|value| value.to_le_bytes()));
+        self.bytes.extend(values(input, metadata).iter().flat_map(|value| value.to_le_bytes()));
         self.present.push(input.quality != Quality::Missing);
     }
 }
 
-fn level_count(metadata: &Metadata) -> usize {
-    if metadata.preprocessing == Preprocessing::Calibrated { LEVELS } else { 0 }
+/// The part of a tick that a network reads.
+fn values<'a>(input: &'a Input, metadata: &Metadata) -> &'a [f32] {
+    match metadata.preprocessing {
+        Preprocessing::Calibrated => &input.levels,
+        Preprocessing::Waveform { .. } => input.wave[..metadata.channels.len()].as_flattened(),
+    }
 }
 
 pub struct Recording {
@@ -67,9 +68,8 @@ pub type Example = (u32, u32);
 #[derive(Default)]
 pub struct Batch {
     pub size: usize,
-    /// Batch x lane x sample, and batch x level x tick.
-    pub signal: Vec<f32>,
-    pub levels: Vec<f32>,
+    /// Batch x lane x sample, or batch x level x tick.
+    pub input: Vec<f32>,
     /// For each head, batch x class x window, with 1 on each class that is right.
     pub targets: Vec<Vec<f32>>,
 }
@@ -96,7 +96,7 @@ impl Dataset {
     }
 
     fn tick_bytes(&self) -> usize {
-        4 * (self.metadata.channels.len() * TICK + level_count(&self.metadata))
+        4 * values(&Input::BLANK, &self.metadata).len()
     }
 
     /// Moves more signal into the recording now being added.
@@ -178,7 +178,7 @@ impl Dataset {
         }
     }
 
-    /// Each example's window, `extra` ticks longer at a random place around it.
+    /// What the network reads of each example, `extra` ticks longer at a random place around it.
     pub fn batch(
         &self,
         examples: &[Example],
@@ -187,27 +187,27 @@ impl Dataset {
         random: &mut Random,
     ) -> io::Result<Batch> {
         let (network, width) = (&self.network, self.tick_bytes() / 4);
-        let (window, before) = (self.metadata.window_ticks(), self.metadata.margin_ticks() as isize);
-        let (ticks, lanes) = (window + extra, network.channels.len());
+        let reach = self.metadata.reach_ticks();
+        let (ticks, before) =
+            (reach + extra, (reach - self.metadata.margin_ticks() - self.metadata.epoch_ticks()) as isize);
         let margin = augment.margin(ticks * TICK).div_ceil(TICK);
         let heads = 1 + usize::from(network.kind == Kind::Live) + usize::from(network.artifact_output);
         let mut batch = Batch { size: examples.len(), targets: vec![Vec::new(); heads], ..Batch::default() };
         for &(recording, tick) in examples {
             let first = tick as isize - before - random.below(extra + 1) as isize;
             let stored = self.read(recording, first - margin as isize, ticks + 2 * margin)?;
-            let draw = augment.draw(ticks * TICK, random);
-            for (lane, &role) in network.channels.iter().enumerate() {
-                let source: Vec<f32> =
-                    stored.chunks_exact(width).flat_map(|tick| &tick[lane * TICK..][..TICK]).copied().collect();
-                // A log envelope has no polarity.
-                let gain = if network.kind == Kind::Live && role == Role::Emg { 1.0 } else { draw.gain };
-                let start = batch.signal.len();
-                batch.signal.resize(start + ticks * TICK, 0.0);
-                super::augment::Draw { gain, ..draw }.apply(&source, &mut batch.signal[start..]);
-                augment.roughen(lane, &mut batch.signal[start..], random);
-            }
-            for level in lanes * TICK..width {
-                batch.levels.extend(stored.chunks_exact(width).skip(margin).take(ticks).map(|tick| tick[level]));
+            if network.kind == Kind::Live {
+                (0..width).for_each(|level| batch.input.extend(stored.chunks_exact(width).map(|tick| tick[level])));
+            } else {
+                let draw = augment.draw(ticks * TICK, random);
+                for lane in 0..network.channels.len() {
+                    let source: Vec<f32> =
+                        stored.chunks_exact(width).flat_map(|tick| &tick[lane * TICK..][..TICK]).copied().collect();
+                    let start = batch.input.len();
+                    batch.input.resize(start + ticks * TICK, 0.0);
+                    draw.apply(&source, &mut batch.input[start..]);
+                    augment.roughen(lane, &mut batch.input[start..], random);
+                }
             }
             let labels = |offset: isize, count| {
                 (0..=extra as isize).map(|n| self.label(recording, first + n + offset, count)).collect::<Vec<_>>()
@@ -215,7 +215,7 @@ impl Dataset {
             let epochs = labels(before, self.metadata.epoch_ticks());
             self.add_targets(&mut batch.targets[0], recording, &epochs);
             if network.kind == Kind::Live {
-                self.add_targets(&mut batch.targets[1], recording, &labels(window as isize - 1, 1));
+                self.add_targets(&mut batch.targets[1], recording, &labels(reach as isize - 1, 1));
             }
             for artifact in [false, true].into_iter().filter(|_| network.artifact_output) {
                 let marks =

@@ -1,6 +1,6 @@
 //! Writes a network as one ONNX file, and reads the weights back out of one.
 
-use super::graph::{Graph, NORM_EPSILON, Op, Weights, detrend_matrix};
+use super::graph::{Graph, Layer, NORM_EPSILON, Op, Weights, detrend_matrix};
 use super::recipe::{Kind, Network};
 use crate::{
     dsp::TICK,
@@ -16,20 +16,19 @@ use tract_onnx::pb::{
 /// The metadata key under which the layer sizes are kept, for fine-tuning.
 const NETWORK_KEY: &str = "somnod.network";
 const FLOAT: i32 = 1;
+const INT64: i32 = 7;
 
 /// Folds each normalisation into the unpadded convolutions that read it, which is exact.
 fn fold(graph: &Graph, weights: &mut Weights) {
+    let passes_on = |layer: &Layer| matches!(layer.op, Op::Dropout(_) | Op::Skip(_));
     let source = |mut at: usize| {
-        while matches!(graph.layers[at].op, Op::Dropout(_)) {
+        while passes_on(&graph.layers[at]) {
             at = graph.layers[at].input;
         }
         at
     };
     for (at, norm) in graph.layers.iter().enumerate() {
-        let readers = graph
-            .layers
-            .iter()
-            .filter(|l| !matches!(l.op, Op::Dropout(_)) && (source(l.input) == at || l.op == Op::Add(at)));
+        let readers = graph.layers.iter().filter(|l| !passes_on(l) && (source(l.input) == at || l.op == Op::Add(at)));
         let foldable = readers.clone().all(|layer| matches!(layer.op, Op::Conv { pad: [(0, 0), (0, 0)], .. }));
         if norm.op != Op::Norm || !foldable {
             continue;
@@ -96,9 +95,12 @@ impl Writer {
         self.constant(name, dims, FLOAT, values.iter().flat_map(|value| value.to_le_bytes()).collect())
     }
 
+    fn integers(&mut self, name: String, values: &[i64]) -> String {
+        self.constant(name, &[values.len()], INT64, values.iter().flat_map(|value| value.to_le_bytes()).collect())
+    }
+
     fn reshape(&mut self, input: String, output: &str, shape: &[usize]) -> String {
-        let bytes = shape.iter().flat_map(|&size| (size as i64).to_le_bytes()).collect();
-        let shape = self.constant(format!("{output}-shape"), &[shape.len()], 7, bytes);
+        let shape = self.integers(format!("{output}-shape"), &Vec::from_iter(shape.iter().map(|&size| size as i64)));
         self.node("Reshape", vec![input, shape], output, vec![])
     }
 }
@@ -119,22 +121,22 @@ pub fn to_onnx(network: &Network, metadata: &Metadata, mut weights: Weights) -> 
             weights.get(&name).map(|values| out.floats(name, dims, values))
         };
         wires.push(match layer.op {
-            Op::Signal | Op::Levels => {
-                let size = if layer.op == Op::Signal {
-                    length("samples", metadata.window_ticks() * TICK)
-                } else {
-                    length("ticks", 0)
-                };
+            Op::Input => {
+                let size = length(
+                    if network.kind == Kind::Live { "ticks" } else { "samples" },
+                    metadata.window_ticks() * TICK,
+                );
                 out.0.input.push(value_info(&layer.name, layer.channels, size));
                 layer.name.clone()
             }
-            Op::Conv { kernel, stride, pad } => {
+            Op::Conv { kernel, stride, dilation, pad } => {
                 let dims = [layer.channels, graph.layers[layer.input].channels, kernel[0], kernel[1]];
                 let inputs = [Some(input), parameter("weight", &dims[..2 + axes]), parameter("bias", &dims[..1])];
                 let pads = [&pad.map(|p| p.0)[..axes], &pad.map(|p| p.1)[..axes]].concat();
                 let attributes = vec![
                     ints("kernel_shape", &kernel[..axes]),
                     ints("strides", &[stride, 1][..axes]),
+                    ints("dilations", &[dilation, 1][..axes]),
                     ints("pads", &pads),
                 ];
                 out.node("Conv", inputs.into_iter().flatten().collect(), name, attributes)
@@ -145,6 +147,11 @@ pub fn to_onnx(network: &Network, metadata: &Metadata, mut weights: Weights) -> 
                 }
                 _ => input,
             },
+            Op::Skip(steps) => {
+                let limits = [("start", steps as i64), ("end", i64::MAX), ("axis", 2)];
+                let limits = limits.map(|(part, value)| out.integers(format!("{name}-{part}"), &[value]));
+                out.node("Slice", [input].into_iter().chain(limits).collect(), name, vec![])
+            }
             Op::Relu => out.node("Relu", vec![input], name, vec![]),
             Op::Dropout(_) => input,
             Op::Add(other) => out.node("Add", vec![input, wires[other].clone()], name, vec![]),

@@ -6,7 +6,8 @@ use super::fit::{Fit, Sampler};
 use super::graph::{Graph, Weights};
 use super::net::{Net, Pass};
 use super::recipe::{Augment, Group, Kind, Network, Optimizer, Recipe, Schedule, Simulated, Training};
-use super::{TrainError, corpus, export, run, simulated, validate::validate};
+use super::validate::{FINAL_TICKS, thinned, validate};
+use super::{TrainError, corpus, export, run, simulated};
 use crate::formats::{folder_of, labels, replace_file};
 use crate::{evaluate::Agreement, model::Model, stage::Stage};
 use burn::tensor::Device;
@@ -36,8 +37,8 @@ impl Tuning<'_> {
         let training = Training {
             passes: 4,
             steps: Some(self.steps.div_ceil(4)),
-            batch: 32,
-            extra_seconds: if network.kind == Kind::Live { 8 } else { 0 },
+            batch: if network.kind == Kind::Live { 16 } else { 32 },
+            extra_seconds: if network.kind == Kind::Live { 20 } else { 0 },
             optimizer: Optimizer::Adam,
             schedule: Schedule::Ramp { peak: self.rate, warm_up: 0.4 },
             l2: 0.0,
@@ -53,9 +54,9 @@ impl Tuning<'_> {
         Recipe {
             name: "finetune".into(),
             seed: self.seed,
+            augment: Augment { sign_flip: if network.kind == Kind::Live { 0.0 } else { 0.5 }, ..Augment::default() },
             network,
             training,
-            augment: Augment { sign_flip: 0.5, ..Augment::default() },
             simulated: None,
         }
     }
@@ -70,7 +71,7 @@ impl Tuning<'_> {
             return Ok((held_out, rest, format!("the animals {}", Vec::from_iter(held).join(", "))));
         }
         let is_held = |tick: u32| tick / BLOCK_TICKS % 4 == 2;
-        // No training window may reach into a held-out block.
+        // No label that is taught, nor the window around it, may lie in a held-out block.
         let margin = (dataset.metadata.window_ticks() + 4 * recipe.training.extra_seconds) as u32;
         let rest = dataset
             .examples()
@@ -129,6 +130,7 @@ impl Tuning<'_> {
             checkpoint: None,
         };
         let tuned = fit.run(&mut State::new(json!(null), weights.clone()))?;
+        let held_out = thinned(&dataset, &held_out, FINAL_TICKS);
         let judge = |weights: &Weights| {
             validate(&mut Net::new(Graph::new(&network), weights, self.device), &dataset, &held_out)
                 .map(|figures| figures.three_stage)

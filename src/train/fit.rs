@@ -1,19 +1,17 @@
 //! The training loop: balanced draws, a schedule, early stopping, and a checkpoint after each pass.
 
+use super::TrainError;
 use super::checkpoint::{PassRecord, State};
 use super::dataset::{Dataset, Example};
 use super::graph::{Graph, Weights};
 use super::net::{Net, Pass, Step};
 use super::recipe::{Optimizer, Recipe, Training};
-use super::{TrainError, validate::validate};
+use super::validate::{TICKS_PER_CHECK, thinned, validate};
 use crate::{dsp::ticks, random::Random, stage::Stage};
 use burn::optim::{AdamConfig, ModuleOptimizer, RmsPropConfig};
 use burn::tensor::{Bytes, Device};
 use std::time::{Duration, Instant};
 use std::{collections::BTreeMap, path::Path};
-
-/// Each pass is judged on at most this many held-out epochs, evenly spread.
-const EPOCHS_PER_CHECK: usize = 5000;
 
 /// Draws examples with replacement, each pool as often as its share says.
 pub struct Sampler(Vec<(f64, Vec<Example>)>);
@@ -84,8 +82,7 @@ impl Fit<'_> {
             return Err(TrainError::Data("no labelled epoch is left to train on".into()));
         }
         let steps = training.steps.unwrap_or(examples.div_ceil(training.batch));
-        let checked: Vec<_> =
-            self.held_out.iter().copied().step_by(self.held_out.len().div_ceil(EPOCHS_PER_CHECK).max(1)).collect();
+        let checked = thinned(self.dataset, self.held_out, TICKS_PER_CHECK);
         let mut net = Net::new(Graph::new(&recipe.network), &state.weights, self.device);
         let mut optimizer = optimizer(training.optimizer);
         if !state.optimizer.is_empty() {

@@ -10,6 +10,10 @@ use std::collections::BTreeMap;
 pub const NORM_EPSILON: f32 = 1e-5;
 /// Ticks that the trunk needs for one frame of output.
 const TRUNK_TICKS: usize = 8;
+/// Taps, and the ticks between them, of the layers through which a live network sees the past.
+const PAST_LAYERS: [(usize, usize); 3] = [(4, 4), (6, 16), (5, 96)];
+/// What those layers span, with the second before them.
+pub const LIVE_REACH_SECONDS: u32 = 120;
 
 /// Values by parameter name, such as `conv1.weight`, flattened in row-major order.
 pub type Weights = BTreeMap<String, Vec<f32>>;
@@ -17,14 +21,16 @@ pub type Weights = BTreeMap<String, Vec<f32>>;
 /// Every value is batch x channel x time x width; the width is 1 except after `Detrend`.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Op {
-    Signal,
-    Levels,
+    Input,
     /// `pad` is before and after, in time and in width.
     Conv {
         kernel: [usize; 2],
         stride: usize,
+        dilation: usize,
         pad: [(usize, usize); 2],
     },
+    /// Drops this many steps from the start.
+    Skip(usize),
     Norm,
     Relu,
     Dropout(f64),
@@ -70,11 +76,15 @@ impl Graph {
     }
 
     fn conv(&mut self, name: &str, input: usize, channels: usize, kernel: usize, stride: usize) -> usize {
-        self.add(name, Op::Conv { kernel: [kernel, 1], stride, pad: [(0, 0); 2] }, input, Some(channels))
+        self.add(name, Op::Conv { kernel: [kernel, 1], stride, dilation: 1, pad: [(0, 0); 2] }, input, Some(channels))
+    }
+
+    fn dilated(&mut self, name: &str, input: usize, channels: usize, (taps, dilation): (usize, usize)) -> usize {
+        self.add(name, Op::Conv { kernel: [taps, 1], stride: 1, dilation, pad: [(0, 0); 2] }, input, Some(channels))
     }
 
     fn padded(&mut self, name: &str, input: usize, channels: usize, kernel: [usize; 2]) -> usize {
-        self.add(name, Op::Conv { kernel, stride: 1, pad: kernel.map(same) }, input, Some(channels))
+        self.add(name, Op::Conv { kernel, stride: 1, dilation: 1, pad: kernel.map(same) }, input, Some(channels))
     }
 
     fn norm(&mut self, name: &str, input: usize) -> usize {
@@ -88,9 +98,12 @@ impl Graph {
 
     pub fn new(network: &Network) -> Self {
         let mut graph = Self::default();
-        let signal = graph.add("signal", Op::Signal, 0, Some(network.channels.len()));
+        let (name, rows) =
+            if network.kind == Kind::Live { ("levels", LEVELS) } else { ("signal", network.channels.len()) };
+        let signal = graph.add(name, Op::Input, 0, Some(rows));
         let features = match network.kind {
-            Kind::Trunk | Kind::Live => graph.trunk(network, signal),
+            Kind::Trunk => graph.trunk(network, signal),
+            Kind::Live => graph.live(network, signal),
             Kind::Pooled => graph.pooled(network, signal),
             Kind::Residual => graph.residual(network, signal),
         };
@@ -112,32 +125,38 @@ impl Graph {
     /// The eight layers of Schwabedal et al. and Grieger et al. Their dense layer is written as a convolution as long
     /// as the window, which is the same sum and can be streamed.
     fn trunk(&mut self, network: &Network, signal: usize) -> usize {
-        let live = network.kind == Kind::Live;
-        let levels = live.then(|| self.add("levels", Op::Levels, 0, Some(LEVELS)));
-        let mut x = if live { signal } else { self.norm("norm0", signal) };
+        let mut x = self.norm("norm0", signal);
         for (n, &filters) in (1..).zip(&network.filters) {
             x = self.conv(&format!("conv{n}"), x, filters, 5, 2 - n % 2);
             x = self.relu_norm(&format!("norm{n}"), x);
             x = self.then(Op::Dropout(if n % 2 == 0 { network.trunk_dropout } else { 0.0 }), x);
         }
-        if let Some(levels) = levels {
-            let width = self.layers[x].channels;
-            let context = self.norm("levels-in", levels);
-            let context = self.conv("context1", context, network.hidden, TRUNK_TICKS, 1);
-            let context = self.relu_norm("context-norm", context);
-            let context = self.conv("context2", context, width, 1, 1);
-            x = self.conv("join", x, width, 1, 1);
-            x = self.then(Op::Add(context), x);
-            x = self.relu_norm("join-norm", x);
-        }
         x = self.then(Op::Dropout(network.dropout), x);
         x = self.conv("dense", x, network.hidden, network.metadata().window_ticks() + 1 - TRUNK_TICKS, 1);
-        if live {
-            x = self.relu_norm("dense-norm", x);
-            x = self.conv("dense2", x, network.hidden, 1, 1);
-        }
         x = self.then(Op::Relu, x);
         self.then(Op::Dropout(network.dropout), x)
+    }
+
+    /// Two branches on features of each second: one reads the window closely, the other the last two minutes coarsely.
+    fn live(&mut self, network: &Network, levels: usize) -> usize {
+        let (metadata, filters) = (network.metadata(), &network.filters);
+        let mut x = self.norm("norm0", levels);
+        for (n, taps) in [1, 4].into_iter().enumerate() {
+            x = self.conv(&format!("conv{}", n + 1), x, filters[n], taps, 1);
+            x = self.relu_norm(&format!("norm{}", n + 1), x);
+        }
+        let window = self.then(Op::Skip(metadata.reach_ticks() - metadata.window_ticks()), x);
+        let window = self.dilated("window", window, network.hidden, (metadata.window_ticks() / 4, 4));
+        for n in 0..2 {
+            x = self.dilated(&format!("past{}", n + 1), x, filters[2 + n], PAST_LAYERS[n]);
+            x = self.relu_norm(&format!("past-norm{}", n + 1), x);
+        }
+        x = self.dilated("past3", x, network.hidden, PAST_LAYERS[2]);
+        x = self.then(Op::Add(window), x);
+        x = self.relu_norm("join-norm", x);
+        x = self.then(Op::Dropout(network.dropout), x);
+        x = self.conv("dense", x, network.hidden, 1, 1);
+        self.relu_norm("dense-norm", x)
     }
 
     /// The three-layer network in Grieger et al.'s code.

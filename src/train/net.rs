@@ -85,16 +85,16 @@ impl Net {
             };
             let x = || values[layer.input].clone();
             values.push(match layer.op {
-                Op::Signal => self.tensor(&batch.signal, batch.size, layer.channels, pass),
-                Op::Levels => self.tensor(&batch.levels, batch.size, layer.channels, pass),
-                Op::Conv { kernel, stride, pad } => {
+                Op::Input => self.tensor(&batch.input, batch.size, layer.channels, pass),
+                Op::Skip(steps) => x().narrow(2, steps, x().dims()[2] - steps),
+                Op::Conv { kernel, stride, dilation, pad } => {
                     let shape = [layer.channels, x().dims()[1], kernel[0], kernel[1]];
                     let weight = parameter("weight").expect("every convolution has weights").reshape(shape);
                     module::conv2d(
                         x(),
                         weight,
                         parameter("bias"),
-                        ConvOptions::new_with_padding([stride, 1], pad, [1, 1], 1),
+                        ConvOptions::new_with_padding([stride, 1], pad, [dilation, 1], 1),
                     )
                 }
                 Op::Norm => match (

@@ -1,5 +1,6 @@
 //! A recipe: the network, its data and how it is trained.
 
+use super::graph::LIVE_REACH_SECONDS;
 use crate::model::{Metadata, Preprocessing, metadata::FORMAT};
 use crate::{signal::Role, stage::Stage};
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,7 @@ use std::collections::BTreeMap;
 pub enum Kind {
     /// The papers' eight convolutions and two dense layers.
     Trunk,
-    /// The same trunk with calibrated inputs, band levels and a live head.
+    /// Dilated convolutions on calibrated band powers, with a live head.
     Live,
     /// Three convolutions and a mean over each epoch.
     Pooled,
@@ -46,7 +47,9 @@ impl Network {
     pub fn metadata(&self) -> Metadata {
         let emg_low_pass = if self.kind == Kind::Residual { 16.0 } else { 25.6 };
         let waveform = Preprocessing::Waveform { unit: None, rms: vec![1.0; self.channels.len()], emg_low_pass };
+        let window = (self.epoch_seconds * self.window_epochs as f64) as u32;
         Metadata {
+            past_seconds: if self.kind == Kind::Live { LIVE_REACH_SECONDS.saturating_sub(window) } else { 0 },
             format: FORMAT,
             channels: self.channels.clone(),
             rate: crate::dsp::RATE_HZ,
@@ -71,7 +74,12 @@ impl Network {
             "Artifact is either a class or an output",
         )?;
         match self.kind {
-            Kind::Trunk | Kind::Live => {
+            Kind::Live => {
+                need(layers == 4, "`filters` must list 4 layers")?;
+                need((1..=1024).contains(&self.hidden), "`hidden` must be from 1 to 1024")?;
+                need(window % 4 == 0 && self.metadata().past_seconds > 0, "the window must be whole seconds, under 120")
+            }
+            Kind::Trunk => {
                 need(layers == 8, "`filters` must list 8 layers")?;
                 need((1..=1024).contains(&self.hidden), "`hidden` must be from 1 to 1024")?;
                 need(window >= 8, "the window must be 2 s or longer")
@@ -217,7 +225,7 @@ impl Recipe {
         need((2..=4096).contains(&t.batch), "`batch` must be from 2 to 4096")?;
         need(
             t.extra_seconds <= if matches!(kind, Kind::Live | Kind::Trunk) { 600 } else { 0 },
-            "`extra_seconds` is at most 600, and only for trunks",
+            "`extra_seconds` is at most 600, and only for `trunk` and `live` networks",
         )?;
         need(t.validation > 0.0 && t.validation < 1.0, "`validation` must lie between 0 and 1")?;
         need(t.folds.is_none_or(|folds| folds >= 2), "`folds` must be 2 or more")?;
@@ -237,9 +245,10 @@ impl Recipe {
             [a.amplitude, a.sign_flip, a.window_warp, a.time_shift].into_iter().chain(a.sample_gain.iter().copied());
         need(strengths.all(|x| (0.0..=1.0).contains(&x)), "augmentation strengths must be from 0 to 1")?;
         let moves_time = a.window_warp > 0.0 || a.time_shift > 0.0 || a.roll;
+        need(!moves_time || t.extra_seconds == 0, "warp, shift and roll need single windows")?;
         need(
-            !moves_time || (kind != Kind::Live && t.extra_seconds == 0),
-            "warp, shift and roll need single windows without levels",
+            kind != Kind::Live || *a == Augment::default(),
+            "a `live` network reads no waveform, so has none to augment",
         )?;
         let sized = |s: Simulated| {
             (2..=100_000).contains(&s.mice) && s.hours.is_none_or(|hours| (0.02..=240.0).contains(&hours))

@@ -6,15 +6,13 @@ use super::fit::{Fit, Sampler};
 use super::graph::Graph;
 use super::net::{Net, Pass};
 use super::recipe::{Group, Recipe};
-use super::{TrainError, export, plot, validate::validate};
+use super::validate::{FINAL_TICKS, thinned, validate};
+use super::{TrainError, export, plot};
 use crate::{formats::replace_file, random::Random};
 use burn::tensor::Device;
 use serde_json::json;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-
-/// The final figures come from at most this many held-out epochs, evenly spread.
-const MAX_FINAL_EPOCHS: usize = 100_000;
 
 fn group_of(dataset: &Dataset, recording: usize, by: Group) -> &str {
     let recording = &dataset.recordings[recording];
@@ -88,8 +86,7 @@ pub fn train(
         };
         let weights = fit.run(&mut state)?;
 
-        let spread: Vec<_> =
-            held_out.iter().copied().step_by(held_out.len().div_ceil(MAX_FINAL_EPOCHS).max(1)).collect();
+        let spread = thinned(dataset, &held_out, FINAL_TICKS);
         let figures = validate(&mut Net::new(graph.clone(), &weights, device), dataset, &spread)?;
         let mut metadata = dataset.metadata.clone();
         let facts = [("recipe", recipe.name.clone()), ("seed", recipe.seed.to_string()), ("data", data_name.into())];

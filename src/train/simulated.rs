@@ -16,11 +16,11 @@ fn record(metadata: &Metadata, plan: Simulated, mut random: Random) -> (Prepared
     let long = r.chance(0.12);
     let seconds = 3600.0 * plan.hours.unwrap_or(if long { r.uniform(1.0, 4.0) } else { r.uniform(0.12, 0.45) });
     let rate = r.choose(&[100.0, 128.0, 128.0, 128.0, 200.0, 200.0, 250.0, 256.0, 256.0, 400.0, 512.0, 992.06]);
-    let protocol = Protocol {
-        deprivation: (long && r.chance(0.15)).then(|| (r.uniform(-0.3, 0.4) * seconds, 0.5 * seconds)),
-        longest_wake: r.chance(0.8).then_some(400.0),
-        early_rem: false,
-    };
+    let deprived = (long && r.chance(0.15)).then(|| (r.uniform(-0.3, 0.4) * seconds, 0.5 * seconds));
+    // A mouse that has just been plugged in is awake.
+    let handled = r.chance(0.2).then(|| (-1000.0, 1000.0 + r.uniform(0.0, 400.0)));
+    let protocol =
+        Protocol { deprivation: deprived.or(handled), longest_wake: r.chance(0.8).then_some(400.0), early_rem: false };
     let mut mouse = Mouse::new(TRAINING_SEEDS | r.uniform(0.0, 1e15) as u64, rate, protocol);
     let gain_change = r.chance(0.12).then(|| r.uniform(0.0, seconds) as usize);
     let roles = metadata.channels.clone();

@@ -3,7 +3,7 @@ use super::graph::{Graph, is_statistic};
 use super::net::{Net, Pass, Step};
 use super::recipe::{Kind, Recipe};
 use super::*;
-use crate::dsp::{LEVELS, TICK};
+use crate::dsp::{Input, LEVELS, TICK};
 use crate::model::{Mode, Model};
 use crate::testing::{in_project, mutate, seeded};
 use crate::{formats::text::read_toml, random::Random};
@@ -57,8 +57,7 @@ fn each_network_takes_a_step_downhill_and_exports_within_1e_4_at_full_size() {
         let (Recipe { mut network, training, .. }, mut random) = (recipe(name), Random::new(1, 0));
         (network.dropout, network.trunk_dropout) = (0.0, 0.0);
         let (graph, metadata) = (Graph::new(&network), network.metadata());
-        let (ticks, lanes, levels) =
-            (metadata.window_ticks(), network.channels.len(), if network.kind == Kind::Live { LEVELS } else { 0 });
+        let (ticks, lanes, live) = (metadata.reach_ticks(), network.channels.len(), network.kind == Kind::Live);
         let mut noise = |count: usize| Vec::from_iter((0..count).map(|_| random.normal() as f32));
         let targets = graph
             .heads
@@ -67,8 +66,7 @@ fn each_network_takes_a_step_downhill_and_exports_within_1e_4_at_full_size() {
             .map(|n| (0..2 * n).map(|at| f32::from(at % n == at / n)).collect());
         let batch = Batch {
             size: 2,
-            signal: noise(2 * lanes * ticks * TICK),
-            levels: noise(2 * levels * ticks),
+            input: noise(2 * ticks * if live { LEVELS } else { lanes * TICK }),
             targets: targets.collect(),
         };
         let (mut net, mut optimizer) = (
@@ -82,15 +80,19 @@ fn each_network_takes_a_step_downhill_and_exports_within_1e_4_at_full_size() {
         let (model, burn) =
             (Model::parse(name, &export::to_onnx(&network, &metadata, net.weights())).unwrap(), net.predict(&batch));
         let spoilt = if network.artifact_output { burn[1][0] } else { 0.0 };
-        let mut stream = model.stream(Mode::Streamed(1), LEVELS).unwrap();
+        let mut stream = model.stream(Mode::Streamed(1)).unwrap();
         assert_eq!(stream.is_streamed(), network.kind != Kind::Residual, "{name}");
         let answers = (0..ticks).map(|tick| {
-            let wave = Vec::from_iter((0..lanes).map(|lane| batch.signal.as_chunks::<TICK>().0[lane * ticks + tick]));
-            let levels = Vec::from_iter((0..levels).map(|level| batch.levels[level * ticks + tick]));
-            stream.run([(&wave[..], &levels[..])].into_iter()).unwrap()[0]
+            let mut input = Input::BLANK;
+            if live {
+                input.levels = std::array::from_fn(|level| batch.input[level * ticks + tick]);
+            } else {
+                (0..lanes).for_each(|lane| input.wave[lane] = batch.input.as_chunks().0[lane * ticks + tick]);
+            }
+            stream.run(&[input]).unwrap()[0]
         });
         let heads = answers.reduce(|_, last| last).unwrap();
-        for (tract, burn) in [heads.epoch, heads.live].iter().zip(&burn).take(1 + usize::from(levels > 0)) {
+        for (tract, burn) in [heads.epoch, heads.live].iter().zip(&burn).take(1 + usize::from(live)) {
             assert!(
                 network.classes.iter().zip(burn).all(|(&class, p)| (tract.of(class) - p * (1.0 - spoilt)).abs() < 1e-4),
                 "{name}: {tract:?} {burn:?}"

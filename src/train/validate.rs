@@ -69,6 +69,16 @@ fn summarise(outcomes: &[Outcome], has_artifact_output: bool) -> Figures {
     }
 }
 
+/// Held-out epochs are thinned until the network reads this many ticks: after each pass, and for the final figures.
+pub const TICKS_PER_CHECK: usize = 600_000;
+pub const FINAL_TICKS: usize = 12_000_000;
+
+/// An even spread of `examples`, of which the network reads at most `ticks`.
+pub fn thinned(dataset: &Dataset, examples: &[Example], ticks: usize) -> Vec<Example> {
+    let step = (examples.len() * dataset.metadata.reach_ticks()).div_ceil(ticks);
+    examples.iter().copied().step_by(step.max(1)).collect()
+}
+
 pub fn validate(net: &mut Net, dataset: &Dataset, examples: &[Example]) -> std::io::Result<Figures> {
     let (network, mut outcomes) = (&dataset.network, Vec::new());
     for chunk in examples.chunks(64) {

@@ -316,6 +316,17 @@ impl Triggers {
         self.context.now.time
     }
 
+    /// Whether the next update can fire a rule.
+    pub fn is_poised(&self) -> bool {
+        self.runners.iter().filter(|runner| runner.rule.yoked_to.is_none()).any(|Runner { rule, phase, .. }| {
+            match *phase {
+                Phase::Watching(held) => held + TICK_SECONDS >= rule.hold && rule.delay == 0.0,
+                Phase::Delayed(due) => self.time() + TICK_SECONDS >= due,
+                Phase::Decided => false,
+            }
+        })
+    }
+
     pub fn memories(&self) -> impl Iterator<Item = (&Rule, &Memory)> {
         self.runners.iter().map(|runner| (&runner.rule, &runner.memory))
     }

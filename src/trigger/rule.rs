@@ -78,9 +78,9 @@ impl Default for Rule {
         Self {
             name: "rem-onset".into(),
             stage: Stage::Rem,
-            threshold: 0.7,
+            threshold: 0.85,
             release: None,
-            hold: 1.5,
+            hold: 0.5,
             preceding_sleep: None,
             armed_by_pre_rem: None,
             delay: 0.0,

@@ -17,7 +17,7 @@ fn noon(seconds: f64) -> jiff::civil::Time {
 }
 
 fn rule() -> Rule {
-    Rule { hold: 1.0, ..Rule::default() }
+    Rule { threshold: 0.7, hold: 1.0, ..Rule::default() }
 }
 
 impl Bench {
@@ -158,6 +158,18 @@ fn a_changed_rule_keeps_its_limits_and_waits_for_the_next_bout() {
     let mut bench = Bench::new(rule());
     bench.stay(Rem, 30.0).triggers.set_rules(&[Rule { max_per_hour: 1, ..rule() }]);
     assert_eq!(bench.stay(Rem, 30.0).stay(Nrem, 30.0).stay(Rem, 5.0).decided(), [FIRE, Suppress(HourlyLimit)]);
+}
+
+#[test]
+fn an_animal_is_poised_only_for_the_update_that_fires() {
+    for (hold, delay) in [(0.5, 0.0), (1.5, 0.0), (1.0, 2.0)] {
+        let mut bench = Bench::new(Rule { hold, delay, ..rule() });
+        for _ in 0..40 {
+            let (poised, before) = (bench.triggers.is_poised(), bench.decided().len());
+            assert_eq!(poised, bench.stay(Rem, TICK_SECONDS).decided().len() > before, "at {}", bench.now.time);
+        }
+        assert_eq!(bench.decided(), [FIRE]);
+    }
 }
 
 proptest! {

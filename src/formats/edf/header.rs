@@ -81,6 +81,16 @@ pub(super) fn eight_characters(value: f64) -> String {
     plain.filter(|_| value == 0.0 || value.abs() >= 1e-5).unwrap_or_else(|| format!("{value:.0e}"))
 }
 
+/// A header holds printable ASCII only.
+fn ascii(text: &str) -> String {
+    text.replace(['µ', 'μ'], "u").replace(|c| !(' '..='~').contains(&c), "_")
+}
+
+/// EDF+ wants a code without spaces, and then sex, birthday and name.
+fn subject_field(animal: &str) -> String {
+    format!("{:.64} X X X", ascii(animal).replace(' ', "_"))
+}
+
 impl Header {
     pub fn is_edf(start_of_file: &[u8]) -> bool {
         start_of_file.starts_with(b"0       ") || start_of_file.starts_with(b"\xffBIOSEMI")
@@ -129,7 +139,7 @@ impl Header {
 
     /// Whether somnod wrote this header, for this animal.
     pub fn is_of(&self, animal: &str) -> bool {
-        self.subject == format!("{} X X X", animal.replace(' ', "_"))
+        self.subject == subject_field(animal)
     }
 
     pub fn record_bytes(&self) -> usize {
@@ -160,20 +170,10 @@ impl Header {
     pub(super) fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = if self.sample_bytes == 3 { b"\xffBIOSEMI".to_vec() } else { b"0       ".to_vec() };
         let mut put = |text: &str, width: usize| {
-            let ascii = text.chars().map(|c| {
-                if "µμ".contains(c) {
-                    b'u'
-                } else if (' '..='~').contains(&c) {
-                    c as u8
-                } else {
-                    b'_'
-                }
-            });
-            bytes.extend(ascii.chain(std::iter::repeat(b' ')).take(width));
+            bytes.extend(ascii(text).bytes().chain(std::iter::repeat(b' ')).take(width));
         };
         let date = self.start.map_or("X".into(), |start| start.strftime("%d-%b-%Y").to_string().to_uppercase());
-        let subject: String = self.subject.replace(' ', "_").chars().take(64).collect();
-        put(&format!("{subject} X X X"), 80);
+        put(&subject_field(&self.subject), 80);
         put(&format!("Startdate {date} X X somnod"), 80);
         put(&self.start.map_or("01.01.8500.00.00".into(), |start| start.strftime("%d.%m.%y%H.%M.%S").to_string()), 16);
         put(&self.size().to_string(), 8);

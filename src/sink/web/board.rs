@@ -1,6 +1,6 @@
 //! The recent past of each animal, as the page shows it.
 
-use crate::dsp::{RATE_HZ, TICK, spectrum::Periodogram};
+use crate::dsp::{TICK, spectrum::Periodogram};
 use crate::event::{Event, SourceState, What};
 use crate::{clock, scorer::Update, signal::Montage, stage::Stage};
 use serde_json::{Value, json};
@@ -79,7 +79,8 @@ impl Panel {
     }
 
     /// The ticks after the time `since`.
-    pub fn signal(&self, since: f64, periodogram: &Periodogram) -> Value {
+    pub fn signal(&self, since: f64) -> Value {
+        let mut periodogram = Periodogram::hann(COLUMN_TICKS * TICK);
         let tick = |(n, (update, [eeg, emg])): (usize, &(Update, Waves))| {
             let column = (update.time.fract() == 0.0 && n + 1 >= COLUMN_TICKS).then(|| {
                 let density =
@@ -90,8 +91,4 @@ impl Panel {
         };
         self.ticks.iter().enumerate().filter(|(_, tick)| tick.0.time > since).map(tick).collect()
     }
-}
-
-pub fn periodogram() -> Periodogram {
-    Periodogram::new(2 * RATE_HZ as usize)
 }

@@ -40,7 +40,6 @@ const FILES: [(&str, &str, &str); 6] = [
 pub struct Site {
     panels: Vec<Mutex<Panel>>,
     metrics: Metrics,
-    periodogram: crate::dsp::spectrum::Periodogram,
     /// Tells the page that the daemon has restarted.
     started: jiff::Timestamp,
 }
@@ -102,18 +101,13 @@ struct SignalQuery {
 
 async fn signal(State(site): State<Arc<Site>>, Query(query): Query<SignalQuery>) -> Result<Json<Value>, StatusCode> {
     let panel = site.panels.iter().map(lock).find(|panel| panel.id == query.animal).ok_or(StatusCode::NOT_FOUND)?;
-    Ok(Json(panel.signal(query.since, &site.periodogram)))
+    Ok(Json(panel.signal(query.since)))
 }
 
 impl Site {
     pub fn new<'a>(animals: impl Iterator<Item = &'a String>, metrics: &Metrics) -> Arc<Self> {
         let panels = animals.map(|id| Mutex::new(Panel::new(id))).collect();
-        Arc::new(Self {
-            panels,
-            metrics: metrics.clone(),
-            periodogram: board::periodogram(),
-            started: jiff::Timestamp::now(),
-        })
+        Arc::new(Self { panels, metrics: metrics.clone(), started: jiff::Timestamp::now() })
     }
 
     /// Takes news in batches, so that scoring seldom pays for waking this thread.
