@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import termios
 
 import pytest
 
@@ -128,6 +129,8 @@ def test_check_names_each_output_that_fails_and_still_turns_the_others_off(confi
         and "output absent: cannot open" in done.stderr
         and "control line cannot be set" in done.stderr
     )
+    # At any other speed, the next opening would pulse the line.
+    assert termios.tcgetattr(plain.master)[5] == termios.B0
     wait_for(lambda: box.received == b"LL")
 
 

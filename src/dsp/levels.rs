@@ -46,9 +46,9 @@ impl Describer {
         let overall = (0..GAMMA).map(zero).sum::<f32>() / GAMMA as f32;
         let memory = self.memory.get_or_insert_with(|| [std::array::from_fn(|index| levels.middle(index)); 2]);
         for (past, seconds) in memory.iter_mut().zip(MEMORY_SECONDS) {
-            for index in 0..=EMG {
+            for (index, past) in past[..=EMG].iter_mut().enumerate() {
                 let bounded = zero(index) + 10.0 * against(&now, index);
-                past[index] += (TICK_SECONDS / seconds) as f32 * (bounded - past[index]);
+                *past += (TICK_SECONDS / seconds) as f32 * (bounded - *past);
             }
         }
         let [wake, nrem, rem] = &levels.typical;

@@ -1,6 +1,7 @@
 //! Stimulus outputs. Each has a thread of its own, so that a slow device delays nobody else.
 
 mod driver;
+mod line;
 mod marker;
 mod pinnacle;
 mod pulse_pal;
@@ -131,7 +132,7 @@ impl Settings {
                 bytes: [off.to_vec(), on.to_vec()],
                 settle: settle.unwrap_or(2.0),
             }),
-            Self::Line { port, line } => Box::new(serial::Switch { port: ports.get(&port, None), line }),
+            Self::Line { port, line } => Box::new(line::Switch::new(port, line, ports)),
             Self::PulsePal { port, channel, volts } => {
                 Box::new(pulse_pal::PulsePal::new(ports.get(&port, None), channel, volts.unwrap_or(5.0)))
             }

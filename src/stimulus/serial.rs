@@ -1,6 +1,6 @@
-//! Outputs on a serial port of their own: bytes, or a control line. Several may share a port.
+//! Outputs on a serial port of their own, which take bytes. Several may share a port.
 
-use super::{Device, Line};
+use super::{Device, line::Lines};
 use crate::{clock, lock};
 use std::collections::HashMap;
 use std::io;
@@ -24,14 +24,17 @@ pub struct Port {
 }
 
 #[derive(Default)]
-pub struct Ports(HashMap<String, Arc<Mutex<Connection>>>);
+pub struct Ports {
+    bytes: HashMap<String, Arc<Mutex<Connection>>>,
+    pub(super) lines: HashMap<String, Arc<Mutex<Lines>>>,
+}
 
 impl Ports {
     pub(super) fn get(&mut self, path: &str, baud: Option<u32>) -> Port {
         Port {
             path: path.into(),
             baud: baud.unwrap_or(115_200),
-            shared: self.0.entry(path.into()).or_default().clone(),
+            shared: self.bytes.entry(path.into()).or_default().clone(),
             opened: 0,
         }
     }
@@ -93,33 +96,6 @@ impl Device for Writer {
 
     fn set(&mut self, on: bool) -> io::Result<()> {
         self.port.with(|port, _| port.write_all(&self.bytes[usize::from(on)]))
-    }
-
-    fn check(&mut self) -> io::Result<()> {
-        self.port.check()
-    }
-}
-
-pub struct Switch {
-    pub port: Port,
-    pub line: Line,
-}
-
-impl Device for Switch {
-    fn open(&mut self) -> io::Result<()> {
-        self.port.open()?;
-        self.set(false)
-    }
-
-    fn set(&mut self, on: bool) -> io::Result<()> {
-        self.port.with(|port, _| {
-            let result = if self.line == Line::Dtr {
-                port.write_data_terminal_ready(on)
-            } else {
-                port.write_request_to_send(on)
-            };
-            result.map_err(|error| io::Error::other(format!("its control line cannot be set: {error}")))
-        })
     }
 
     fn check(&mut self) -> io::Result<()> {
