@@ -190,13 +190,12 @@ def features(eeg: Signal, emg: Signal | None, rate: float) -> dict[str, float]:
 
 
 def coverage() -> None:
-    """Where real recordings lie outside 200 simulated mice of half an hour."""
-    mice = [
-        features(channels[0], channels[1], rate)
-        for channels, rate in (read_signal(simulated(seed, 0.5)) for seed in range(1, 201))
-    ]
+    """Where real recordings lie outside 200 simulated mice, cut to the same length since swings grow with it."""
+    signals = [read_signal(simulated(seed, 0.5)) for seed in range(1, 201)]
     for path in sorted(REAL.glob("*.edf")):
         channels, rate = read_signal(path)
+        seconds = int(channels.shape[1] / rate)
+        mice = [features(eeg[: int(seconds * hz)], emg[: int(seconds * hz)], hz) for (eeg, emg), hz in signals]
         for first in range(0, len(channels), 2):
             own = features(channels[first], channels[first + 1] if first + 1 < len(channels) else None, rate)
             ranges = {key: (min(mouse[key] for mouse in mice), max(mouse[key] for mouse in mice)) for key in own}
