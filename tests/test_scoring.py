@@ -98,7 +98,9 @@ def test_eval_counts_what_score_prints(mouse):
         [figures] = somnod("eval", mouse, "--labels", labels_of(mouse), "--json", *flags)
         assert figures["accuracy"] == pytest.approx(np.mean([a == b for a, b in pairs])) and figures["accuracy"] > 0.9
         assert figures["closed_loop"]["triggers"] == len(only(events, "trigger")) > 0
-    assert len(figures["sweep"]) == 25 and "kappa" in call(SOMNOD, "eval", mouse, "--labels", labels_of(mouse)).stdout
+    table = call(SOMNOD, "eval", mouse, "--labels", labels_of(mouse)).stdout
+    settings = [[float(cell) for cell in line.split()[:2]] for line in table.splitlines()[-25:]]
+    assert "kappa" in table and np.allclose(settings, [[row["threshold"], row["hold"]] for row in figures["sweep"]])
 
 
 def test_score_rehearses_the_rules_of_a_config(mouse, config):

@@ -171,7 +171,7 @@ impl Display for Figures {
         )?;
         write!(f, "{:>17}{}", "as configured", timing(&self.closed_loop))?;
         self.sweep.iter().try_for_each(|setting| {
-            write!(f, "\n{:>9.1}{:>8.1}{}", setting.threshold, setting.hold, timing(&setting.figures))
+            write!(f, "\n{:>9}{:>8}{}", setting.threshold, setting.hold, timing(&setting.figures))
         })
     }
 }
