@@ -3,6 +3,7 @@
 //! This library holds the two programs, `somnod` and `somnod-train`. Their commands, events and files are the
 //! interface; the README describes them.
 
+mod assets;
 mod cli;
 mod clock;
 mod config;

@@ -59,3 +59,20 @@ def test_events_metrics_and_keys_are_as_listed(config, tmp_path):
         f"| `{key}` | {rule[key]:g} |" in page
         for key in ("threshold", "hold", "refractory", "duration", "max_per_hour")
     )
+
+
+def test_modules_use_only_the_layers_above_them():
+    table = (ROOT / "docs/architecture.md").read_text().split("| in `src/` | job |")[1].split("\n\n")[0]
+    rows = [re.findall(r"`(\w+)/?`", line.split("|")[1]) for line in table.splitlines()[2:]]
+    layers = {module: depth for depth, row in enumerate(rows) for module in row}
+    assert {path.stem for path in ROOT.glob("src/*")} == {*layers, "error", "lib", "testing"}
+    for path in ROOT.glob("src/**/*.rs"):
+        own = path.relative_to(ROOT / "src").parts[0].removesuffix(".rs")
+        if own in layers and path.stem != "tests":
+            code = path.read_text().split("#[cfg(test)]\nmod tests {")[0]
+            groups = "".join(re.findall(r"use crate::(\{[^;]*);", code))
+            used = {
+                *re.findall(r"crate::(\w+)", code),
+                *re.findall(r"[{,]\s*(\w+)", re.sub(r"::\{[^{}]*\}", "", groups)),
+            }
+            assert not {name for name in used - {own} if layers.get(name, -1) >= layers[own]}, path

@@ -1,7 +1,7 @@
 //! `score` and `trace`, and the flags that choose channels and model.
 
 use crate::config::{Animal, Channels, Config};
-use crate::dsp::Notch;
+use crate::dsp::{Notch, TICK_SECONDS};
 use crate::event::{Event, What};
 use crate::formats::labels::write::{self, Format};
 use crate::formats::{FileError, edf::EdfReader, replace_file};
@@ -235,7 +235,7 @@ impl Trace {
                 if !self.timing {
                     let (filtered, signal, levels, quality) = (&tick.wave[..lanes], &input.wave[..lanes], &input.levels[..], input.quality.name());
                     let (epoch, live) = (heads.epoch.0, heads.live.0);
-                    writeln!(out, "{}", json!({"time": ticks / 4.0, "quality": quality, "filtered": filtered, "signal": signal, "levels": levels, "epoch": epoch, "live": live}))?;
+                    writeln!(out, "{}", json!({"time": ticks * TICK_SECONDS, "quality": quality, "filtered": filtered, "signal": signal, "levels": levels, "epoch": epoch, "live": live}))?;
                 }
                 Ok::<_, Error>(())
             });

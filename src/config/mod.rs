@@ -111,6 +111,11 @@ impl Config {
         self.check().map(|()| self)
     }
 
+    /// As a journal keeps it.
+    pub fn to_json(&self) -> serde_json::Value {
+        serde_json::to_value(self).unwrap_or_default()
+    }
+
     /// Loads and compiles each model file once.
     pub fn models(&self) -> Result<BTreeMap<PathBuf, Arc<Model>>, ModelError> {
         let paths: std::collections::BTreeSet<_> =

@@ -4,7 +4,7 @@ use super::conductor::{Conductor, Mail};
 use super::voice::Voice;
 use crate::dsp::TICK_SECONDS;
 use crate::event::{SourceState, What};
-use crate::model::{Mode, Model, ModelError, Preprocessing};
+use crate::model::{Mode, Model, ModelError};
 use crate::recording::{journal::Note, warn_of_amplitude};
 use crate::scorer::{self, Classifier, Piece, Preparer, Scored};
 use crate::signal::{Frame, Montage, Role};
@@ -48,10 +48,6 @@ pub struct Animal {
     pub ended: bool,
 }
 
-fn is_calibrated(model: &Model) -> bool {
-    model.metadata.preprocessing == Preprocessing::Calibrated
-}
-
 impl Animal {
     pub fn new(
         voice: Voice,
@@ -80,6 +76,15 @@ impl Animal {
 
     fn time(&self) -> f64 {
         self.pipeline.as_ref().map_or(0.0, |pipeline| pipeline.preparer.frontend.time())
+    }
+
+    /// Whether what comes next can start a stimulus.
+    pub fn is_urgent(&self) -> bool {
+        self.conductor.triggers.is_poised() || !self.mail.is_empty()
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.ring.occupied_len() > TURN
     }
 
     /// Does what is waiting. Returns whether there is more.
@@ -150,7 +155,8 @@ impl Animal {
         }
         let model = self.model.clone().unwrap_or_else(|| Model::built_in(&montage.roles));
         let mut preparer = Preparer::new(&model.metadata, &montage, &self.settings);
-        let calibration = self.saved.as_ref().and_then(|saved| saved.calibration_for(&montage, is_calibrated(&model)));
+        let calibration =
+            self.saved.as_ref().and_then(|saved| saved.calibration_for(&montage, model.metadata.reads_levels()));
         if let Some(calibration) = calibration.clone() {
             tracing::info!("{}: calibration restored", self.voice.id);
             preparer.conditioner.restore(calibration);
@@ -246,8 +252,12 @@ impl Animal {
                 .memories()
                 .map(|(rule, memory)| (rule.name.clone(), memory.clone().shifted(-triggers.time())))
                 .collect();
-            let state =
-                State::new(montage.clone(), is_calibrated(model), preparer.conditioner.calibration().clone(), rules);
+            let state = State::new(
+                montage.clone(),
+                model.metadata.reads_levels(),
+                preparer.conditioner.calibration().clone(),
+                rules,
+            );
             Entry::State(self.voice.index, Box::new(state))
         });
     }
@@ -263,23 +273,4 @@ impl Animal {
         };
         self.pipeline.as_mut().map_or(Ok(()), |pipeline| pipeline.classifier.finish(&mut emit))
     }
-}
-
-/// Scores some animals until their sources have ended. `progress` is set after each round.
-pub fn work(mut animals: Vec<Animal>, wake: &Receiver<()>, progress: &clock::Shared) -> Result<(), ModelError> {
-    while !animals.is_empty() {
-        // Animals on one source fall due together, and one that may be stimulated now must not wait for the others.
-        animals
-            .iter_mut()
-            .filter(|animal| animal.conductor.triggers.is_poised())
-            .try_for_each(|animal| animal.work().map(drop))?;
-        let more = animals.iter_mut().try_fold(false, |more, animal| animal.work().map(|own| more | own))?;
-        animals.retain(|animal| !animal.ended);
-        progress.set(clock::now());
-        if !more {
-            _ = wake.recv_timeout(clock::seconds(TICK_SECONDS));
-        }
-    }
-    progress.set(f64::INFINITY);
-    Ok(())
 }

@@ -122,8 +122,6 @@ impl Conductor {
                 let ordered =
                     rule.outputs.iter().filter_map(|name| self.outputs.get_key_value(name)).map(order).collect();
                 voice.mark_trigger(&rule.name, time);
-                // With every core busy scoring, the output's thread would otherwise wait for its turn.
-                std::thread::yield_now();
                 self.running.extend((!rule.outputs.is_empty()).then(|| (rule.name.clone(), time, ordered)));
             }
             Decision::End(reason) => {

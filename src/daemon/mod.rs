@@ -4,6 +4,7 @@ mod animal;
 mod conductor;
 mod crew;
 pub mod system;
+mod team;
 #[cfg(all(test, unix))]
 mod tests;
 mod voice;
@@ -175,10 +176,7 @@ impl Daemon {
         let read = self.reload.as_ref().map_or(Err(Error::Usage("there is no config file".into())), |read| read());
         match read {
             Ok(config) if without_rules(config.clone()) == without_rules(self.config.clone()) => {
-                let note = Note::Reload {
-                    at: jiff::Timestamp::now(),
-                    config: serde_json::to_value(&config).unwrap_or_default(),
-                };
+                let note = Note::Reload { at: jiff::Timestamp::now(), config: config.to_json() };
                 self.sinks
                     .iter()
                     .filter_map(|sinks| sinks.recorder.as_ref())

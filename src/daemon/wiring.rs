@@ -1,9 +1,9 @@
 //! Builds a daemon from its config: sinks, outputs, animals and sources, in that order.
 
-use super::animal::{self, Animal};
+use super::animal::Animal;
 use super::conductor::{Conductor, Duties, Mail, Mailbox};
 use super::crew::Job;
-use super::{Daemon, voice::Voice};
+use super::{Daemon, team, voice::Voice};
 use crate::model::{Mode, Model};
 use crate::signal::Role;
 use crate::sink::record::{self, Recorder, State};
@@ -23,8 +23,8 @@ impl Daemon {
         let mut sinks = Sinks { stdout: events, outlets: None, board: None, recorder: None };
         crew.spawn(Job::Stdout, "stdout", move || Ok(stdout::print(inbox)?))?;
         if let Some(settings) = &config.record {
-            let (recorder, (entries, inbox)) =
-                (Recorder::new(settings, config, metrics)?, queue("recorder", record::CAPACITY, metrics));
+            let recorder = Recorder::new(settings, config.animals.keys(), config.to_json(), metrics)?;
+            let (entries, inbox) = queue("recorder", record::CAPACITY, metrics);
             self.disk = Some(super::Disk::new(&settings.dir, recorder.idle.clone(), metrics));
             sinks.recorder = Some(entries);
             crew.spawn(Job::Sink, "recorder", move || {
@@ -136,10 +136,10 @@ impl Daemon {
             (animal.model, animal.saved) = (model, saved);
             teams[index % wakes.len()].push(animal);
         }
-        for (team, (_, wake)) in teams.into_iter().zip(wakes) {
+        for (animals, (_, wake)) in teams.into_iter().zip(wakes) {
             let progress = Arc::new(clock::Shared::default());
             self.progress.push(progress.clone());
-            self.crew.spawn(Job::Scoring, "scoring", move || Ok(animal::work(team, &wake, &progress)?))?;
+            self.crew.spawn(Job::Scoring, "scoring", move || Ok(team::work(animals, &wake, &progress)?))?;
         }
         for (name, taps) in taps {
             let (source, link, alone) = (config.sources[name].clone(), links[name].clone(), config.sources.len() == 1);

@@ -1,6 +1,7 @@
 //! What a model file says about itself, as JSON under the ONNX metadata key `somnod`.
 
 use crate::{
+    dsp::{Input, LEVELS, RATE_HZ, TICK, TICK_SECONDS, ticks},
     signal::{MAX_LANES, Role, microvolts_per},
     stage::Stage,
 };
@@ -43,9 +44,34 @@ pub struct Metadata {
     pub provenance: BTreeMap<String, String>,
 }
 
+/// The form of a network's input.
+pub struct Shape {
+    pub rows: usize,
+    /// The numbers that a tick adds to each row.
+    pub width: usize,
+}
+
 impl Metadata {
+    /// Whether the network reads band powers, and not waveforms.
+    pub fn reads_levels(&self) -> bool {
+        self.preprocessing == Preprocessing::Calibrated
+    }
+
+    pub fn shape(&self) -> Shape {
+        if self.reads_levels() {
+            Shape { rows: LEVELS, width: 1 }
+        } else {
+            Shape { rows: self.channels.len(), width: TICK }
+        }
+    }
+
+    /// The part of a tick that the network reads, row after row.
+    pub fn values<'a>(&self, input: &'a Input) -> &'a [f32] {
+        if self.reads_levels() { &input.levels } else { input.wave[..self.channels.len()].as_flattened() }
+    }
+
     pub fn epoch_ticks(&self) -> usize {
-        (self.epoch_seconds * 4.0) as usize
+        ticks(self.epoch_seconds)
     }
 
     pub fn window_ticks(&self) -> usize {
@@ -54,7 +80,7 @@ impl Metadata {
 
     /// Ticks that one answer depends on.
     pub fn reach_ticks(&self) -> usize {
-        self.window_ticks() + 4 * self.past_seconds as usize
+        self.window_ticks() + ticks(self.past_seconds.into())
     }
 
     /// Ticks of the window on either side of its middle epoch.
@@ -79,8 +105,8 @@ impl Metadata {
             eeg >= 1 && lanes <= (eeg + 1).min(MAX_LANES),
             "channels must be EEG and then at most one EMG, four in all",
         )?;
-        need(self.rate == 64.0, "the rate must be 64 Hz")?;
-        let whole_ticks = self.epoch_seconds >= 1.0 && (self.epoch_seconds * 4.0).fract() == 0.0;
+        need(self.rate == RATE_HZ, "the rate must be 64 Hz")?;
+        let whole_ticks = self.epoch_seconds >= 1.0 && (self.epoch_seconds / TICK_SECONDS).fract() == 0.0;
         need(whole_ticks, "the epoch must be at least 1 s and a multiple of 0.25 s")?;
         let seconds = self.epoch_seconds * self.window_epochs as f64 + f64::from(self.past_seconds);
         need(

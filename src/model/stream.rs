@@ -1,7 +1,7 @@
 //! One animal's run of a network: streamed through tract-pulse where the graph allows, else a window at a time.
 
-use super::{Metadata, Mode, Model, ModelError, Preprocessing};
-use crate::dsp::{Input, LEVELS, TICK};
+use super::{Metadata, Mode, Model, ModelError, metadata::Shape};
+use crate::dsp::Input;
 use crate::stage::{Probabilities, Stage};
 use tract_onnx::{
     pb,
@@ -29,11 +29,6 @@ struct Plan {
     outputs: (usize, Option<usize>, Option<usize>),
 }
 
-/// The rows of a network's input, and the numbers that a tick adds to each.
-fn layout(metadata: &Metadata) -> (usize, usize) {
-    if metadata.preprocessing == Preprocessing::Calibrated { (LEVELS, 1) } else { (metadata.channels.len(), TICK) }
-}
-
 fn has_free_length(input: &pb::ValueInfoProto) -> bool {
     let Some(pb::type_proto::Value::TensorType(tensor)) = input.r#type.as_ref().and_then(|t| t.value.as_ref()) else {
         return false;
@@ -52,7 +47,7 @@ impl Plan {
         let parsed = tract_onnx::onnx().with_ignore_output_shapes(true).model_for_proto_model(&model.proto)?;
         ensure!(parsed.inputs.len() == 1, "it must have one input, not {}", parsed.inputs.len());
         let typed = |ticks: TDim| {
-            let (mut net, (rows, width)) = (parsed.clone(), layout(&metadata));
+            let (mut net, Shape { rows, width }) = (parsed.clone(), metadata.shape());
             net.set_input_fact(0, f32::fact([1.to_dim(), rows.to_dim(), ticks * width]).into())?;
             net.into_typed()?.into_decluttered()
         };
@@ -105,7 +100,7 @@ impl Stream {
     /// A run that has seen nothing but blank signal.
     pub(super) fn compile(model: &Model, mode: Mode) -> TractResult<Self> {
         let (plan, net) = Plan::compile(model, mode)?;
-        let (reach, (rows, width)) = (plan.metadata.reach_ticks(), layout(&plan.metadata));
+        let (reach, Shape { rows, width }) = (plan.metadata.reach_ticks(), plan.metadata.shape());
         let length = plan.every.map_or(plan.block, |_| reach);
         let mut stream = Self {
             state: net.into_optimized()?.into_runnable()?.spawn()?,
@@ -128,20 +123,18 @@ impl Stream {
 
     /// Takes a block of ticks, and answers for each.
     pub fn run(&mut self, inputs: &[Input]) -> Result<&[Heads], ModelError> {
-        let (rows, width) = layout(&self.plan.metadata);
+        let Shape { rows, width } = self.plan.metadata.shape();
         let length = self.rows.len() / rows;
         let first = length - self.plan.block * width;
         if first > 0 {
             self.rows.copy_within(width.., 0);
         }
         for (input, at) in inputs.iter().zip((first..length).step_by(width)) {
-            let rows = self.rows.chunks_exact_mut(length);
-            match self.plan.metadata.preprocessing {
-                Preprocessing::Calibrated => rows.zip(input.levels).for_each(|(row, value)| row[at] = value),
-                Preprocessing::Waveform { .. } => {
-                    rows.zip(&input.wave).for_each(|(row, lane)| row[at..][..TICK].copy_from_slice(lane))
-                }
-            }
+            let parts = self.plan.metadata.values(input).chunks_exact(width);
+            self.rows
+                .chunks_exact_mut(length)
+                .zip(parts)
+                .for_each(|(row, part)| row[at..][..width].copy_from_slice(part));
         }
         self.ticks += self.plan.block;
         if self.plan.every.is_none_or(|every| self.ticks.is_multiple_of(every)) {
@@ -151,7 +144,7 @@ impl Stream {
     }
 
     fn evaluate(&mut self) -> TractResult<()> {
-        let (plan, rows) = (&self.plan, layout(&self.plan.metadata).0);
+        let (plan, rows) = (&self.plan, self.plan.metadata.shape().rows);
         let outputs =
             self.state.run(tvec![Tensor::from_shape(&[1, rows, self.rows.len() / rows], &self.rows)?.into()])?;
         let values = |place: usize| outputs[place].try_as_plain_ram()?.as_slice::<f32>();

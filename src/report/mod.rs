@@ -6,9 +6,8 @@ mod tables;
 pub use gather::{from_journals, from_recording};
 
 use crate::formats::{FileError, replace_file};
-use crate::sink::web;
 use crate::stage::{Hypnogram, Stage};
-use crate::{error::Error, trigger::Hours};
+use crate::{assets, error::Error, trigger::Hours};
 use serde_json::json;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -113,12 +112,12 @@ pub fn write(animals: &[Animal], lights: Hours, folder: &Path) -> Result<PathBuf
         "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\"><title>Sleep report</title>\
          <style>{}{}</style></head><body><header><h1>Sleep report</h1><span class=\"dim\">somnod {}</span></header><main>{}</main>\
          <script>{}</script><script>{}{}</script></body></html>\n",
-        web::UPLOT_STYLE,
-        web::STYLE,
+        assets::UPLOT_STYLE,
+        assets::STYLE,
         crate::VERSION,
         String::from_iter(animals.iter().zip(&tables).map(section)),
-        web::UPLOT_SCRIPT,
-        web::CHARTS_SCRIPT,
+        assets::UPLOT_SCRIPT,
+        assets::CHARTS_SCRIPT,
         include_str!("../../web/report.js"),
     );
     let path = folder.join("report.html");

@@ -1,6 +1,6 @@
 //! Times stimuli on one output, and turns it off whenever there is doubt.
 
-use super::{Device, Shape};
+use super::{Device, Shape, shared::is_failure};
 use crate::clock;
 use crate::metrics::{Metrics, Status};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
@@ -100,7 +100,7 @@ impl Driver {
                 } else if clock::now() - order.issued > LATEST_START_SECONDS {
                     self.fail(Some(order.reporter), "the device was not ready in time");
                 } else if let Err(error) = self.stimulate(&order) {
-                    if error.kind() != io::ErrorKind::ResourceBusy {
+                    if is_failure(&error) {
                         self.status.set(Some(&error.to_string()));
                     }
                     self.fail(Some(order.reporter), &error.to_string());

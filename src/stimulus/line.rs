@@ -1,44 +1,24 @@
 //! The DTR or RTS line of a serial port as an output. The two may share a port.
 
-use super::{Device, Line, Ports};
-use crate::{lock, port};
+use super::{Device, Line, shared::Share};
 use serial2::SerialPort;
 use std::io;
-use std::sync::{Arc, Mutex, Weak};
-
-/// The open port, if there is one.
-pub(super) type Lines = Option<Arc<SerialPort>>;
 
 pub struct Switch {
-    path: String,
-    line: Line,
-    shared: Arc<Mutex<Lines>>,
-    /// The port as this output opened it, which is gone once either output has failed on it.
-    own: Weak<SerialPort>,
+    pub port: Share<SerialPort>,
+    pub line: Line,
 }
 
 impl Switch {
-    pub fn new(path: String, line: Line, ports: &mut Ports) -> Self {
-        Self { shared: ports.lines.entry(path.clone()).or_default().clone(), path, line, own: Weak::new() }
-    }
-
-    /// Closes the port after a failure.
     fn with(&self, action: impl FnOnce(&SerialPort) -> io::Result<()>) -> io::Result<()> {
-        let mut shared = lock(&self.shared);
-        let port = self.own.upgrade().ok_or_else(|| io::Error::other(format!("{} was lost", self.path)))?;
-        action(&port).map_err(|error| {
-            *shared = None;
-            io::Error::other(format!("{}: its control line cannot be set: {error}", self.path))
-        })
+        let explain = |error| io::Error::other(format!("its control line cannot be set: {error}"));
+        self.port.with(|port| action(port).map_err(explain))
     }
 }
 
 impl Device for Switch {
     fn open(&mut self) -> io::Result<()> {
-        self.own = match &mut *lock(&self.shared) {
-            Some(port) => Arc::downgrade(port),
-            closed => Arc::downgrade(closed.insert(Arc::new(port::open_lines(&self.path)?))),
-        };
+        self.port.open(crate::port::open_lines)?;
         self.set(false)
     }
 

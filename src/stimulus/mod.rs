@@ -6,6 +6,7 @@ mod marker;
 mod pinnacle;
 mod pulse_pal;
 mod serial;
+mod shared;
 #[cfg(test)]
 mod tests;
 
@@ -132,7 +133,7 @@ impl Settings {
                 bytes: [off.to_vec(), on.to_vec()],
                 settle: settle.unwrap_or(2.0),
             }),
-            Self::Line { port, line } => Box::new(line::Switch::new(port, line, ports)),
+            Self::Line { port, line } => Box::new(line::Switch { port: ports.lines.share(&port), line }),
             Self::PulsePal { port, channel, volts } => {
                 Box::new(pulse_pal::PulsePal::new(ports.get(&port, None), channel, volts.unwrap_or(5.0)))
             }

@@ -1,74 +1,45 @@
 //! Outputs on a serial port of their own, which take bytes. Several may share a port.
 
-use super::{Device, line::Lines};
-use crate::{clock, lock};
-use std::collections::HashMap;
+use super::Device;
+use super::shared::{Pool, Share, is_failure};
+use crate::clock;
 use std::io;
-use std::sync::{Arc, Mutex};
 use tokio_serial::{ClearBuffer, SerialPort};
 
-#[derive(Default)]
-struct Connection {
-    port: Option<Box<dyn SerialPort>>,
-    /// Counts openings, so that each output notices when another has reopened the port.
-    opened: u64,
-    /// For each channel of a Pulse Pal, when its train ends and whether it is muted.
-    trains: [(f64, bool); 4],
-}
-
-pub struct Port {
-    path: String,
-    baud: u32,
-    shared: Arc<Mutex<Connection>>,
-    opened: u64,
-}
+/// For each channel of a Pulse Pal, when its train ends and whether it is muted.
+type Trains = [(f64, bool); 4];
+type Connection = (Box<dyn SerialPort>, Trains);
 
 #[derive(Default)]
 pub struct Ports {
-    bytes: HashMap<String, Arc<Mutex<Connection>>>,
-    pub(super) lines: HashMap<String, Arc<Mutex<Lines>>>,
+    bytes: Pool<Connection>,
+    pub(super) lines: Pool<serial2::SerialPort>,
 }
 
 impl Ports {
     pub(super) fn get(&mut self, path: &str, baud: Option<u32>) -> Port {
-        Port {
-            path: path.into(),
-            baud: baud.unwrap_or(115_200),
-            shared: self.bytes.entry(path.into()).or_default().clone(),
-            opened: 0,
-        }
+        Port { share: self.bytes.share(path), baud: baud.unwrap_or(115_200) }
     }
+}
+
+pub struct Port {
+    share: Share<Connection>,
+    baud: u32,
 }
 
 impl Port {
     pub fn open(&mut self) -> io::Result<()> {
-        let mut shared = lock(&self.shared);
-        if shared.port.is_none() {
-            *shared = Connection {
-                port: Some(crate::port::open(&self.path, self.baud)?),
-                opened: shared.opened + 1,
-                ..Connection::default()
-            };
-        }
-        self.opened = shared.opened;
-        Ok(())
+        self.share.open(|path| Ok((crate::port::open(path, self.baud)?, Trains::default())))
     }
 
-    /// Uses the port alone, and closes it after a failure.
-    pub fn with<T>(
-        &self,
-        action: impl FnOnce(&mut dyn SerialPort, &mut [(f64, bool); 4]) -> io::Result<T>,
-    ) -> io::Result<T> {
-        let shared = &mut *lock(&self.shared);
-        let port = shared.port.as_deref_mut().filter(|_| shared.opened == self.opened);
-        let result =
-            action(port.ok_or_else(|| io::Error::other(format!("{} was lost", self.path)))?, &mut shared.trains);
-        result.map_err(|error| {
-            if error.kind() != io::ErrorKind::ResourceBusy {
+    pub fn with<T>(&self, action: impl FnOnce(&mut dyn SerialPort, &mut Trains) -> io::Result<T>) -> io::Result<T> {
+        self.share.with(|(port, trains)| {
+            let result = action(port.as_mut(), trains);
+            if result.as_ref().is_err_and(is_failure) {
                 // Bytes still queued must not reach the device later, as a stimulus out of time.
-                shared.port.take().inspect(|port| _ = port.clear(ClearBuffer::Output));
+                _ = port.clear(ClearBuffer::Output);
             }
-            io::Error::new(error.kind(), format!("{}: {error}", self.path))
+            result
         })
     }
 

@@ -2,7 +2,7 @@
 
 use super::recipe::{Augment, Kind, Network};
 use crate::dsp::{Input, Quality, TICK, TICK_SECONDS};
-use crate::model::{Metadata, Preprocessing};
+use crate::model::Metadata;
 use crate::{
     random::Random,
     stage::{Hypnogram, Stage},
@@ -40,16 +40,8 @@ pub struct Prepared {
 
 impl Prepared {
     pub fn push(&mut self, input: &Input, metadata: &Metadata) {
-        self.bytes.extend(values(input, metadata).iter().flat_map(|value| value.to_le_bytes()));
+        self.bytes.extend(metadata.values(input).iter().flat_map(|value| value.to_le_bytes()));
         self.present.push(input.quality != Quality::Missing);
-    }
-}
-
-/// The part of a tick that a network reads.
-fn values<'a>(input: &'a Input, metadata: &Metadata) -> &'a [f32] {
-    match metadata.preprocessing {
-        Preprocessing::Calibrated => &input.levels,
-        Preprocessing::Waveform { .. } => input.wave[..metadata.channels.len()].as_flattened(),
     }
 }
 
@@ -96,7 +88,7 @@ impl Dataset {
     }
 
     fn tick_bytes(&self) -> usize {
-        4 * values(&Input::BLANK, &self.metadata).len()
+        4 * self.metadata.values(&Input::BLANK).len()
     }
 
     /// Moves more signal into the recording now being added.
@@ -196,7 +188,7 @@ impl Dataset {
         for &(recording, tick) in examples {
             let first = tick as isize - before - random.below(extra + 1) as isize;
             let stored = self.read(recording, first - margin as isize, ticks + 2 * margin)?;
-            if network.kind == Kind::Live {
+            if self.metadata.reads_levels() {
                 (0..width).for_each(|level| batch.input.extend(stored.chunks_exact(width).map(|tick| tick[level])));
             } else {
                 let draw = augment.draw(ticks * TICK, random);

@@ -122,10 +122,8 @@ pub fn to_onnx(network: &Network, metadata: &Metadata, mut weights: Weights) -> 
         };
         wires.push(match layer.op {
             Op::Input => {
-                let size = length(
-                    if network.kind == Kind::Live { "ticks" } else { "samples" },
-                    metadata.window_ticks() * TICK,
-                );
+                let size =
+                    length(if metadata.reads_levels() { "ticks" } else { "samples" }, metadata.window_ticks() * TICK);
                 out.0.input.push(value_info(&layer.name, layer.channels, size));
                 layer.name.clone()
             }

@@ -9,7 +9,7 @@ use super::recipe::{Augment, Group, Kind, Network, Optimizer, Recipe, Schedule, 
 use super::validate::{FINAL_TICKS, thinned, validate};
 use super::{TrainError, corpus, export, run, simulated};
 use crate::formats::{folder_of, labels, replace_file};
-use crate::{evaluate::Agreement, model::Model, stage::Stage};
+use crate::{dsp::ticks, evaluate::Agreement, model::Model, stage::Stage};
 use burn::tensor::Device;
 use serde_json::json;
 use std::collections::BTreeSet;
@@ -72,7 +72,7 @@ impl Tuning<'_> {
         }
         let is_held = |tick: u32| tick / BLOCK_TICKS % 4 == 2;
         // No label that is taught, nor the window around it, may lie in a held-out block.
-        let margin = (dataset.metadata.window_ticks() + 4 * recipe.training.extra_seconds) as u32;
+        let margin = (dataset.metadata.window_ticks() + ticks(recipe.training.extra_seconds as f64)) as u32;
         let rest = dataset
             .examples()
             .filter(|&(_, tick)| ![tick.saturating_sub(margin), tick, tick + margin].into_iter().any(is_held));

@@ -1,10 +1,7 @@
 //! Networks as lists of layers. One description serves training, export and import.
 
 use super::recipe::{Kind, Network};
-use crate::{
-    dsp::{LEVELS, TICK},
-    random::Random,
-};
+use crate::{dsp::TICK, random::Random};
 use std::collections::BTreeMap;
 
 pub const NORM_EPSILON: f32 = 1e-5;
@@ -98,9 +95,9 @@ impl Graph {
 
     pub fn new(network: &Network) -> Self {
         let mut graph = Self::default();
-        let (name, rows) =
-            if network.kind == Kind::Live { ("levels", LEVELS) } else { ("signal", network.channels.len()) };
-        let signal = graph.add(name, Op::Input, 0, Some(rows));
+        let metadata = network.metadata();
+        let name = if metadata.reads_levels() { "levels" } else { "signal" };
+        let signal = graph.add(name, Op::Input, 0, Some(metadata.shape().rows));
         let features = match network.kind {
             Kind::Trunk => graph.trunk(network, signal),
             Kind::Live => graph.live(network, signal),

@@ -4,7 +4,7 @@ use super::graph::{Graph, Weights};
 use super::recipe::{Kind, Network};
 use super::{export, torch::Checkpoint};
 use crate::model::Preprocessing;
-use crate::{signal::Role, stage::Stage};
+use crate::{dsp::TICK_SECONDS, signal::Role, stage::Stage};
 
 /// What a checkpoint does not say about itself.
 #[derive(Clone, clap::Args)]
@@ -60,7 +60,7 @@ fn network(kind: Kind, weights: &Weights, facts: &Facts) -> Result<Network, Stri
     );
     let width = filters.last().copied().unwrap_or(1);
     let window_epochs = if kind == Kind::Trunk {
-        let seconds = (size("dense.weight") / (hidden * width).max(1) + 7) as f64 / 4.0;
+        let seconds = (size("dense.weight") / (hidden * width).max(1) + 7) as f64 * TICK_SECONDS;
         let epochs = seconds / facts.epoch_seconds;
         faults.extend((epochs % 2.0 != 1.0).then(|| {
             format!(

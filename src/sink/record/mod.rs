@@ -10,7 +10,7 @@ use crate::event::{Event, What};
 use crate::formats::{FileError, edf::Annotation, replace_file};
 use crate::metrics::{Metrics, Status};
 use crate::recording::journal::{self, Note};
-use crate::{clock, config::Config, signal::Frame, source::Format};
+use crate::{clock, signal::Frame, source::Format};
 use crossbeam_channel::RecvTimeoutError;
 use prometheus::IntCounter;
 use serde::{Deserialize, Serialize};
@@ -128,7 +128,13 @@ fn annotation(what: &What) -> Option<Annotation> {
 
 impl Recorder {
     /// Takes the folder, and begins a run in it. Runs are numbered, so no clock can make two collide.
-    pub fn new(settings: &Settings, config: &Config, metrics: &Metrics) -> Result<Self, FileError> {
+    /// `config` goes into the journal.
+    pub fn new<'a>(
+        settings: &Settings,
+        animals: impl Iterator<Item = &'a String>,
+        config: serde_json::Value,
+        metrics: &Metrics,
+    ) -> Result<Self, FileError> {
         let (dir, at) = (&settings.dir, jiff::Timestamp::now());
         let lock = take_lock(dir)?;
         let number = |entry: fs::DirEntry| {
@@ -160,17 +166,12 @@ impl Recorder {
             journal: (journal, 0),
             unwritten: Vec::new(),
             journal_status: metrics.status("journal".into(), "journal_up", "1 while the journal can be written.", &[]),
-            animals: config.animals.keys().map(animal).collect(),
+            animals: animals.map(animal).collect(),
             errors: metrics.counter("recording_errors_total", "Writes that failed.", &[]),
             idle: Arc::default(),
         };
         recorder.idle.set(clock::now());
-        recorder.note(&Note::Run {
-            format: journal::FORMAT,
-            version: crate::VERSION.into(),
-            at,
-            config: serde_json::to_value(config).unwrap_or_default(),
-        });
+        recorder.note(&Note::Run { format: journal::FORMAT, version: crate::VERSION.into(), at, config });
         tracing::info!("recording in {}", folder.display());
         Ok(recorder)
     }

@@ -1,6 +1,6 @@
 //! The recent past of each animal, as the page shows it.
 
-use crate::dsp::{TICK, spectrum::Periodogram};
+use crate::dsp::{TICK, TICK_SECONDS, spectrum::Periodogram};
 use crate::event::{Event, SourceState, What};
 use crate::{clock, scorer::Update, signal::Montage, stage::Stage};
 use serde_json::{Value, json};
@@ -43,7 +43,7 @@ impl Panel {
         match news {
             News::Montage(montage) => self.montage = Some(montage),
             News::Tick(update, waves, born) => {
-                self.ticks.pop_front_if(|oldest| oldest.0.time <= update.time - TICKS as f64 / 4.0);
+                self.ticks.pop_front_if(|oldest| oldest.0.time <= update.time - TICKS as f64 * TICK_SECONDS);
                 self.ticks.push_back((update, waves));
                 self.born = Some(born);
             }

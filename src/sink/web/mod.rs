@@ -5,6 +5,7 @@ mod board;
 pub use board::{News, Waves};
 
 use super::Inbox;
+use crate::assets::{CHARTS_SCRIPT, STYLE, UPLOT_SCRIPT, UPLOT_STYLE};
 use crate::{clock, error::Error, lock, metrics::Metrics};
 use axum::extract::{Query, Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
@@ -24,10 +25,6 @@ const MOST_CONNECTIONS: usize = 128;
 const MOST_REQUEST_BYTES: usize = 16 << 10;
 const CONNECTION_SECONDS: f64 = 10.0;
 
-pub const UPLOT_SCRIPT: &str = include_str!("../../../web/vendor/uPlot.iife.min.js");
-pub const UPLOT_STYLE: &str = include_str!("../../../web/vendor/uPlot.min.css");
-pub const CHARTS_SCRIPT: &str = include_str!("../../../web/charts.js");
-pub const STYLE: &str = include_str!("../../../web/style.css");
 const FILES: [(&str, &str, &str); 6] = [
     ("/", "text/html", include_str!("../../../web/index.html")),
     ("/live.js", "text/javascript", include_str!("../../../web/live.js")),
