@@ -28,6 +28,7 @@ class Card {
     add("h2", top, "", animal.id);
     this.stage = add("span", top, "stage");
     this.facts = add("div", this.element, "facts");
+    this.shown = "";
     this.draw = hypnogram(this.element, true, (time) => timeOfDay(this.animal, time));
   }
 
@@ -37,6 +38,10 @@ class Card {
     const stale = !connected || animal.age === null || animal.age > STALE_SECONDS || animal.quality === "missing";
     this.element.classList.toggle("stale", stale);
     this.element.classList.toggle("chosen", animal.id === detail?.id);
+    // Laying dozens of cards out again takes processor time from the daemon.
+    const shown = JSON.stringify([connected, stale, animal.age === null, animal.stage, animal.state, animal.detail, animal.quality, animal.calibrated]);
+    if (shown === this.shown) return;
+    this.shown = shown;
     this.stage.textContent = stale ? (animal.age === null ? "no signal yet" : "stale") : animal.stage;
     this.stage.style.color = COLOURS[animal.stage];
     this.facts.replaceChildren();
