@@ -197,10 +197,8 @@ def score() -> None:
         "--out",
         SCRATCH / "somnus.csv",
     ]
-    own, theirs = (
-        min(runs) for runs in zip(*[(measure(SOMNOD, "score", day), measure(*peer)) for _ in range(3)], strict=True)
-    )
-    longer = measure(SOMNOD, "score", days)
+    rounds = [(measure(SOMNOD, "score", day), measure(*peer), measure(SOMNOD, "score", days)) for _ in range(5)]
+    own, theirs, longer = np.median(rounds, axis=0)
     print(
         f"24 h: {own[0]:.2f} s, {own[1]:.0f} MB; Somnus {theirs[0]:.2f} s, {theirs[1]:.0f} MB; time ratio {own[0] / theirs[0]:.2f}"
     )
