@@ -1,4 +1,4 @@
-//! Figures: agreement with labels, trigger timing and sleep statistics.
+//! Figures: agreement with labels, and trigger timing.
 
 mod agreement;
 mod closed_loop;

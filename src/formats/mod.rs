@@ -8,6 +8,9 @@ pub mod text;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
+/// A year: no recording is longer, and a file that says so would keep the scorer busy for ever.
+const MAX_SECONDS: f64 = 366.0 * 86_400.0;
+
 #[derive(Debug, thiserror::Error)]
 pub enum FileError {
     #[error("cannot read {}: {cause}", path.display())]

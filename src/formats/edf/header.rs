@@ -1,13 +1,11 @@
 //! The header: fixed-width text fields, first for the file and then for each signal.
 
-use crate::signal::Channel;
+use crate::{formats::MAX_SECONDS, signal::Channel};
 use jiff::civil::DateTime;
 use std::io::Read;
 
 const MAX_SIGNALS: usize = 4096;
 const MAX_RECORD_BYTES: usize = 256 << 20;
-/// A year: no recording is longer, and a file that says so would keep the scorer busy for ever.
-pub const MAX_SECONDS: f64 = 366.0 * 86_400.0;
 /// Label, transducer, unit, physical and digital range, prefilter, samples in a record, reserved.
 const SIGNAL_FIELDS: [usize; 10] = [16, 80, 8, 8, 8, 8, 8, 80, 8, 32];
 pub(super) const COUNT_OFFSET: u64 = 236;

@@ -1,7 +1,7 @@
 //! Reads records in order, with their times and annotations.
 
-use super::header::{Header, MAX_SECONDS};
-use crate::formats::{FileError, text};
+use super::header::Header;
+use crate::formats::{FileError, MAX_SECONDS, text};
 use std::io::{BufReader, Read, Seek, SeekFrom};
 use std::{
     fs::File,

@@ -11,11 +11,9 @@ pub use columns::ColumnMap;
 pub use vocabulary::Codes;
 
 use super::edf::{EdfReader, Header};
-use super::{FileError, table, text};
+use super::{FileError, MAX_SECONDS, table, text};
 use crate::stage::{Hypnogram, Span, Stage};
 use std::{collections::BTreeSet, io::Read, path::Path};
-
-const MAX_SECONDS: f64 = 366.0 * 86_400.0;
 
 /// What a file may not say about itself.
 #[derive(Clone, Debug, Default, clap::Args)]

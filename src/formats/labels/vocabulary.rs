@@ -17,13 +17,13 @@ fn plain(name: &str) -> String {
 /// The meaning of a name that means the same wherever it is known to be used.
 pub fn common(name: &str) -> Option<Mark> {
     let word = |word: &str| match word {
-        "w" | "wake" | "awake" | "wk" | "waking" | "wakefulness" | "activewake" | "quietwake" | "rw" => Some(Wake),
+        "w" | "wake" | "awake" | "wk" | "waking" | "wakefulness" | "activewake" | "quietwake" | "rw"
+        | "sleepmovement" => Some(Wake),
         "n" | "nr" | "nrem" | "nonrem" | "nrems" | "sws" | "slowwave" | "n1" | "n2" | "n3" | "n4" => Some(Nrem),
         "prerem" => Some(PreRem),
         "r" | "rem" | "rems" | "paradoxical" | "ps" => Some(Rem),
         "art" | "artifact" | "artefact" | "artifacts" | "movementtime" => Some(Artifact),
         "" | "?" | "unscored" | "undefined" | "unknown" | "nan" | "none" | "doubt" => Some(Unscored),
-        "sleepmovement" => Some(Wake),
         _ => None,
     };
     if name.trim().eq_ignore_ascii_case("n/a") {
