@@ -77,6 +77,20 @@ def test_the_eeg_alone_agrees_with_the_model_labels(data, name):
     assert somnod("eval", path, "--labels", labels_of(path), "--emg", "none", "--json")[0]["accuracy"] >= 0.9
 
 
+@pytest.mark.parametrize("flags", [[], ["--emg", "none"]])
+@pytest.mark.parametrize("name", ["chen-1", "chen-2", "shen"])
+def test_nothing_fires_in_spans_labelled_wake_or_nrem(data, name, flags):
+    path = data / f"recordings/{name}.edf"
+    [figures] = somnod("eval", path, "--labels", labels_of(path), "--json", *flags)
+    assert figures["closed_loop"]["false_triggers"] == 0
+
+
+def test_a_real_recording_keeps_its_stages_at_128_hz(data, tmp_path):
+    path = data / "recordings/chen-2.edf"
+    slower = write_signal(tmp_path / "slower.edf", signal.resample_poly(read_signal(path)[0], 16, 25, axis=1), 128)
+    assert agreement(stages(somnod("score", slower)), stages(somnod("score", path))) >= 0.98
+
+
 def test_recordings_without_sleep_fire_nothing(data):
     for name, *flags in [["seizures"], ["shen"], *(["misleep", "--eeg", n, "--emg", n % 4 + 1] for n in range(1, 5))]:
         assert not only(somnod("score", data / f"recordings/{name}.edf", *flags), "trigger")

@@ -5,8 +5,8 @@ use crate::stage::{Probabilities, Stage};
 /// How well a stage (column) follows another (row), over Wake, NREM, pre-REM and REM. These are far softer than real
 /// transition rates, because the network has already seen the neighbouring epochs and knows how common each stage is.
 const FOLLOWS: [[f32; 4]; 4] = [
-    [1.0, 0.55, 0.1, 0.01], //
-    [0.3, 1.0, 0.9, 0.25],
+    [1.0, 0.8, 0.1, 0.01], //
+    [0.12, 1.0, 0.3, 0.25],
     [0.5, 0.5, 1.0, 0.7],
     [0.5, 0.15, 0.15, 1.0],
 ];

@@ -79,6 +79,11 @@ impl Bouts {
         self.end += duration;
     }
 
+    /// A long tail keeps a network from telling REM by the time that has passed.
+    fn pre_rem_seconds(&mut self) -> f64 {
+        (15.0 * (0.6 * self.random.normal()).exp()).clamp(5.0, 70.0)
+    }
+
     /// Adds wake and the sleep that follows it.
     fn extend(&mut self) {
         let deprived = self.protocol.deprivation.filter(|&(from, length)| (from..from + length).contains(&self.end));
@@ -102,7 +107,8 @@ impl Bouts {
         let chance = INTO_REM.iter().find(|row| seconds <= row.0).map_or(0.0, |row| row.1);
         let into_rem = self.random.chance(chance);
         // Grieger et al. 2021 found that a third of pre-REM does not lead to REM.
-        let pre_rem = self.random.sometimes(if into_rem { 0.92 } else { 0.5 * chance }, 6.0, 26.0).min(0.5 * seconds);
+        let approaches = self.random.chance(if into_rem { 0.92 } else { 0.5 * chance });
+        let pre_rem = if approaches { self.pre_rem_seconds().min(0.5 * seconds) } else { 0.0 };
         self.push(Stage::Nrem, seconds - pre_rem);
         if pre_rem > 0.0 {
             self.push(Stage::PreRem, pre_rem);

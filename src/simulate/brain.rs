@@ -62,6 +62,8 @@ struct Traits {
     spindle_db: f64,
     slow_wave_db: f64,
     onset_seconds: f64,
+    /// How long the surge of spindles in pre-REM lasts, and how far sigma then falls.
+    surge: (f64, f64),
     lightenings_per_second: f64,
     active_gamma_db: f64,
     /// What exploring takes from delta.
@@ -117,6 +119,7 @@ impl Traits {
             spindle_db: r.uniform(-2.0, 9.0) - 2.0 * parietal,
             slow_wave_db: r.uniform(-2.0, 6.0),
             onset_seconds: r.uniform(5.0, 30.0),
+            surge: (r.uniform(15.0, 50.0), stages[2][6] - stages[1][6] + r.uniform(0.0, 1.5)),
             lightenings_per_second: r.log_uniform(1.0 / 200.0, 1.0 / 30.0),
             active_gamma_db: r.uniform(1.5, 6.0),
             exploring_db: r.uniform(0.0, 3.5),
@@ -146,6 +149,8 @@ pub(super) struct Brain {
     lightening: (f64, f64),
     /// How near pre-REM comes to the EEG of REM.
     nearness: Wander,
+    /// How much of pre-REM's surge of spindles is spent, from 0 to 1.
+    spent: f64,
     /// Drift of theta's frequency and size, fast and slow, and of theta's presence in NREM.
     rhythm: [Wander; 5],
     theta_phase: f64,
@@ -179,6 +184,7 @@ impl Brain {
             infraslow: 0.0,
             lightening: (0.0, 10.0),
             nearness: Wander::new(20.0, 1.0, r),
+            spent: 0.0,
             rhythm: [0.25, 4.0, 0.35, 5.0, 3.0].map(|seconds| Wander::new(seconds, STEP_SECONDS, r)),
             theta_phase: 0.0,
             theta_hz: 7.0,
@@ -206,6 +212,7 @@ impl Brain {
     /// Adds two seconds of background centred on `moment`, which lies one second ahead.
     pub fn add_frame(&mut self, moment: &Moment) {
         self.nearness.step(&mut self.random);
+        self.spent += (moment.mix[2] - self.spent) / self.traits.surge.0;
         let moment = &self.seen(moment);
         let (t, r) = (&self.traits, &mut self.random);
         let [wake, nrem, pre_rem, _] = moment.mix;
@@ -227,7 +234,7 @@ impl Brain {
         let varying = blend(
             delta + nrem * 5.0 * (self.pressure - 0.5) + wake * awake,
             0.7 * theta + 0.3 * sigma,
-            sigma + nrem * 1.3 * self.infraslow.sin(),
+            sigma + nrem * 1.3 * self.infraslow.sin() - pre_rem * self.spent * t.surge.1,
             0.4 * gamma + wake * t.active_gamma_db * (moment.activity - 0.35),
         );
         self.spectrum = std::array::from_fn(|k| {
@@ -274,7 +281,8 @@ impl Brain {
         self.theta_hz = centre + phasic + 0.3 * slow_hz + t.theta_scatter_hz * ragged * quick_hz;
 
         let deep = nrem * (1.0 - self.lightening.0).max(0.0);
-        if self.spindle.is_due(time, deep * 0.08 * (1.0 + 0.8 * self.infraslow.sin()) + pre_rem * 0.45, r) {
+        let surge = pre_rem * 0.5 * (1.0 - self.spent);
+        if self.spindle.is_due(time, deep * 0.08 * (1.0 + 0.8 * self.infraslow.sin()) + surge, r) {
             let size = 3.0 * gain(self.spectrum[5] + t.spindle_db + 2.0 * r.normal());
             let hz = t.spindle_hz + r.normal() - pre_rem * r.uniform(0.0, 2.5);
             self.spindle = Burst { start: time, seconds: r.uniform(0.5, 1.8 + 1.2 * pre_rem), hz, size };

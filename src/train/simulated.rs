@@ -13,8 +13,8 @@ const TRAINING_SEEDS: u64 = 1 << 63;
 
 fn record(metadata: &Metadata, plan: Simulated, mut random: Random) -> (Prepared, Hypnogram) {
     let r = &mut random;
-    let long = r.chance(0.12);
-    let seconds = 3600.0 * plan.hours.unwrap_or(if long { r.uniform(1.0, 4.0) } else { r.uniform(0.12, 0.45) });
+    let long = r.chance(0.2);
+    let seconds = 3600.0 * plan.hours.unwrap_or(if long { r.uniform(0.7, 2.6) } else { r.uniform(0.12, 0.45) });
     let rate = r.choose(&[100.0, 128.0, 128.0, 128.0, 200.0, 200.0, 250.0, 256.0, 256.0, 400.0, 512.0, 992.06]);
     let deprived = (long && r.chance(0.15)).then(|| (r.uniform(-0.3, 0.4) * seconds, 0.5 * seconds));
     // A mouse that has just been plugged in is awake.
