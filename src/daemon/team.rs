@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 /// A round of more animals than this holds its core long enough to delay a stimulus.
 const FEW: usize = 8;
 /// Such a round waits so long, which leaves the cores to urgent animals of any team and to their outputs.
-const GIVE_WAY: Duration = Duration::from_millis(2);
+const GIVE_WAY: Duration = Duration::from_millis(10);
 
 fn serve_urgent(animals: &mut [Animal]) -> Result<(), ModelError> {
     animals.iter_mut().filter(|animal| animal.is_urgent()).try_for_each(|animal| animal.work().map(drop))
