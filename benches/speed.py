@@ -50,9 +50,9 @@ def network() -> None:
     for _ in range(5):
         own.append(float(call(SOMNOD, "trace", recording, "--model", model, "--timing").stdout))
         began = time.perf_counter()
-        for _ in range(300):
+        for _ in range(1000):
             session.run(None, {"signal": window})
-        theirs.append((time.perf_counter() - began) / 300)
+        theirs.append((time.perf_counter() - began) / 1000)
     print(
         f"Grieger update: {1e3 * min(own):.3f} ms; onnxruntime window {1e3 * min(theirs):.2f} ms; {min(theirs) / min(own):.1f} times cheaper"
     )

@@ -1,5 +1,6 @@
 //! Model files, and running them with tract.
 
+mod flatten;
 pub mod metadata;
 mod stream;
 

@@ -1,6 +1,6 @@
 //! One animal's run of a network: streamed through tract-pulse where the graph allows, else a window at a time.
 
-use super::{Metadata, Mode, Model, ModelError, metadata::Shape};
+use super::{Metadata, Mode, Model, ModelError, flatten::flatten_convolutions, metadata::Shape};
 use crate::dsp::Input;
 use crate::stage::{Probabilities, Stage};
 use tract_onnx::{
@@ -61,7 +61,9 @@ impl Plan {
                     "an output trails by {delay:?} ticks, not by the window and its past"
                 );
             }
-            net.into_typed()
+            let mut net = net.into_typed()?;
+            flatten_convolutions(&mut net)?;
+            Ok(net)
         };
         let streamed = match mode {
             Mode::Streamed(block) if graph.input.first().is_some_and(has_free_length) => pulsed(block)
