@@ -211,7 +211,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mice", type=int, default=20)
     parser.add_argument("--hours", type=float, default=24)
-    parser.add_argument("--first-seed", type=int, default=9001)
+    parser.add_argument("--first-seed", type=int, default=9101)
     parser.add_argument("--model", type=Path, help="judge this EEG + EMG model, and nothing else")
     parser.add_argument("--eeg-model", type=Path, help="judge this model of the EEG alone, and nothing else")
     arguments = parser.parse_args()
